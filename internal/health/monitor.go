@@ -1,0 +1,164 @@
+package health
+
+import (
+	"context"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/prism-lb/prism/internal/balancer"
+)
+
+const (
+	// maxInFlight lets 10,000 servers all time out at the default interval and
+	// timeout without any probe being late.
+	maxInFlight = 8192
+	// maxStagger is the widest gap between the first probes of new servers.
+	maxStagger = 10 * time.Millisecond
+)
+
+// Monitor runs a set of checks. Its methods are safe for concurrent use, and
+// only Close waits for the network.
+type Monitor struct {
+	ask     func(Probe, context.Context) error
+	slots   chan struct{} // one for each probe in flight
+	changed chan struct{}
+	running sync.WaitGroup
+
+	mu      sync.Mutex
+	judges  map[balancer.Member]*judge
+	probers map[Probe]*prober
+}
+
+// prober repeats one Probe. It has a goroutine only from its due time to the answer.
+type prober struct {
+	judges []*judge
+	due    time.Time
+	timer  *time.Timer
+	cancel context.CancelFunc
+}
+
+// NewMonitor returns a Monitor with no checks.
+func NewMonitor() *Monitor {
+	limit := uint64(maxInFlight)
+	var files syscall.Rlimit
+	if syscall.Getrlimit(syscall.RLIMIT_NOFILE, &files) == nil {
+		limit = max(1, min(limit, files.Cur/2)) // the rest of the agent needs descriptors too
+	}
+	return &Monitor{ask: Probe.ask, slots: make(chan struct{}, limit), changed: make(chan struct{}, 1)}
+}
+
+// Set states all the checks that are wanted. A member keeps its verdict for as
+// long as its address and port stay the same.
+func (m *Monitor) Set(checks map[balancer.Member]Check) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	judges := make(map[balancer.Member]*judge, len(checks))
+	sharing := make(map[Probe][]*judge, len(checks))
+	for member, check := range checks {
+		j := m.judges[member]
+		if j == nil || j.check.Addr != check.Addr {
+			j = &judge{}
+			if p := m.probers[check.Probe]; p != nil {
+				*j = *p.judges[0] // what is known of the server already
+				if j.known {
+					m.signal()
+				}
+			}
+		}
+		j.check = check
+		judges[member] = j
+		sharing[check.Probe] = append(sharing[check.Probe], j)
+	}
+
+	probers := make(map[Probe]*prober, len(sharing))
+	for probe, p := range m.probers {
+		if p.judges = sharing[probe]; p.judges != nil {
+			probers[probe] = p
+			delete(sharing, probe)
+			continue
+		}
+		p.cancel()
+		if p.timer.Stop() {
+			m.running.Done()
+		}
+	}
+	var i time.Duration
+	for probe, judges := range sharing {
+		stagger := min(probe.Interval/time.Duration(len(sharing)), maxStagger)
+		probers[probe] = m.start(probe, judges, i*stagger)
+		i++
+	}
+	m.judges, m.probers = judges, probers
+}
+
+func (m *Monitor) start(probe Probe, judges []*judge, delay time.Duration) *prober {
+	ctx, cancel := context.WithCancel(context.Background())
+	p := &prober{judges: judges, due: time.Now().Add(delay), cancel: cancel}
+	m.running.Add(1)
+	p.timer = time.AfterFunc(delay, func() { m.probe(ctx, probe, p) })
+	return p
+}
+
+// probe asks once, tells the judges, and sets the timer for the next time.
+func (m *Monitor) probe(ctx context.Context, probe Probe, p *prober) {
+	var err error
+	select {
+	case m.slots <- struct{}{}:
+		err = m.ask(probe, ctx)
+		<-m.slots
+	case <-ctx.Done():
+	}
+	var answer balancer.Health
+	if err != nil {
+		answer = balancer.Health{Failed: true, Reason: probe.reason(err)}
+	}
+
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if ctx.Err() != nil {
+		m.running.Done()
+		return
+	}
+	if !ourFault(err) {
+		for _, j := range p.judges {
+			if j.hear(answer) {
+				m.signal()
+			}
+		}
+	}
+	// Turns that were missed are skipped, so that a stall does not bunch the probes.
+	missed := time.Since(p.due) / probe.Interval
+	p.due = p.due.Add((missed + 1) * probe.Interval)
+	p.timer.Reset(time.Until(p.due))
+}
+
+func (m *Monitor) signal() {
+	select {
+	case m.changed <- struct{}{}:
+	default:
+	}
+}
+
+// Changed receives a value when a verdict has been reached or has changed. One
+// value may stand for many changes.
+func (m *Monitor) Changed() <-chan struct{} { return m.changed }
+
+// Verdicts returns a copy of the verdicts. A member that has none yet is absent.
+func (m *Monitor) Verdicts() map[balancer.Member]balancer.Health {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	verdicts := make(map[balancer.Member]balancer.Health, len(m.judges))
+	for member, j := range m.judges {
+		if j.known {
+			verdicts[member] = j.verdict
+		}
+	}
+	return verdicts
+}
+
+// Close ends every check, and waits for the probes in flight to be cut short.
+func (m *Monitor) Close() {
+	m.Set(nil)
+	m.running.Wait()
+}
