@@ -1,0 +1,66 @@
+package state
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/prism-lb/prism/pkg/sonic"
+)
+
+// ReadAgent returns the agent's row from STATE_DB, or the zero Agent if there is
+// none. Its Stale method says whether the other rows can be believed. Read it
+// before them: they are then at least as new as its ConfigDigest.
+func ReadAgent(ctx context.Context, db *sonic.DB) (Agent, error) {
+	row, err := db.HGetAll(ctx, db.Key(AgentTable, agentKey)).Result()
+	if err != nil {
+		return Agent{}, fmt.Errorf("reading %s: %w", AgentTable, err)
+	}
+	return decode[Agent](agentKey, db.Separator(), row), nil
+}
+
+// ReadVIPs returns VIPTable. Like the other readers, it sorts by key.
+func ReadVIPs(ctx context.Context, db *sonic.DB) ([]VIP, error) {
+	return read[VIP](ctx, db, VIPTable)
+}
+
+// ReadDIPs returns DIPTable.
+func ReadDIPs(ctx context.Context, db *sonic.DB) ([]DIP, error) {
+	return read[DIP](ctx, db, DIPTable)
+}
+
+// ReadSCTs returns SCTTable.
+func ReadSCTs(ctx context.Context, db *sonic.DB) ([]SCT, error) {
+	return read[SCT](ctx, db, SCTTable)
+}
+
+// ReadPins returns MCTTable.
+func ReadPins(ctx context.Context, db *sonic.DB) ([]Pin, error) {
+	return read[Pin](ctx, db, MCTTable)
+}
+
+// ReadUpdates returns UpdateTable.
+func ReadUpdates(ctx context.Context, db *sonic.DB) ([]Update, error) {
+	return read[Update](ctx, db, UpdateTable)
+}
+
+// ReadErrors returns ErrorTable.
+func ReadErrors(ctx context.Context, db *sonic.DB) ([]Error, error) {
+	return read[Error](ctx, db, ErrorTable)
+}
+
+func read[T any](ctx context.Context, db *sonic.DB, table string) ([]T, error) {
+	stored, err := db.ReadTables(ctx, table)
+	if err != nil {
+		return nil, fmt.Errorf("reading %s: %w", table, err)
+	}
+	sep := db.Separator()
+	rows := make([]T, 0, len(stored))
+	byParts := func(a, b string) int { return slices.Compare(strings.Split(a, sep), strings.Split(b, sep)) }
+	for _, key := range slices.SortedFunc(maps.Keys(stored), byParts) {
+		rows = append(rows, decode[T](strings.TrimPrefix(key, table+sep), sep, stored[key]))
+	}
+	return rows, nil
+}
