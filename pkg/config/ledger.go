@@ -1,0 +1,280 @@
+package config
+
+import (
+	"cmp"
+	"maps"
+	"net/netip"
+	"slices"
+
+	"github.com/prism-lb/prism/internal/config/schema"
+)
+
+// layers is what each database says of a row, in clean spelling. A database
+// that has no such row has nil.
+type layers struct{ config, appl map[string]string }
+
+func (l layers) absent() bool { return l.config == nil && l.appl == nil }
+
+func (l layers) equal(m layers) bool { return sameRow(l.config, m.config) && sameRow(l.appl, m.appl) }
+
+func sameRow(a, b map[string]string) bool { return (a == nil) == (b == nil) && maps.Equal(a, b) }
+
+// A version is one form of a row, which is good when taken by itself.
+type version struct {
+	id schema.ID
+	layers
+	value any // what typed made of it
+}
+
+// A ledger holds the rows in force, which always agree with one another: add
+// refuses a row that would break a rule. Taking a row out breaks none.
+type ledger struct {
+	rows   map[schema.ID]version
+	count  map[*schema.Table]int
+	global Global
+	vips   map[string]VIP
+	pools  map[string]*members
+	ports  map[uint16]string
+	claims map[claim]holder
+	bins   int
+	pairs  int             // of a VIP and a server
+	stale  map[string]bool // pools that have changed since the last snapshot
+}
+
+// members are the rows that name a pool.
+type members struct {
+	vips []string
+	dips map[string]DIP
+}
+
+// A claim is an address and port that only one row may have: within a pool,
+// within a VIP or, with neither named, on the whole switch.
+type claim struct {
+	pool, vip string
+	addr      netip.AddrPort
+}
+
+// A holder is a VIP, or with dip set one of its servers.
+type holder struct{ vip, dip string }
+
+func newLedger() *ledger {
+	return &ledger{
+		rows:   map[schema.ID]version{},
+		count:  map[*schema.Table]int{},
+		vips:   map[string]VIP{},
+		pools:  map[string]*members{},
+		ports:  map[uint16]string{},
+		claims: map[claim]holder{},
+		stale:  map[string]bool{},
+	}
+}
+
+// pool returns a pool's members, for a caller that may change them.
+func (l *ledger) pool(name string) *members {
+	l.stale[name] = true
+	if l.pools[name] == nil {
+		l.pools[name] = &members{dips: map[string]DIP{}}
+	}
+	return l.pools[name]
+}
+
+func (m *members) sorted() []DIP {
+	return slices.SortedFunc(maps.Values(m.dips), func(a, b DIP) int { return cmp.Compare(a.Name, b.Name) })
+}
+
+// add puts in force a row that has no version in force, or changes nothing.
+func (l *ledger) add(v version) (fault *schema.Fault) {
+	table := v.id.Table
+	if l.count[table] >= table.MaxRows {
+		return faultf("", "%s holds at most %d rows; delete one first", table.Name, table.MaxRows)
+	}
+	switch value := v.value.(type) {
+	case Global:
+		fault = l.setGlobal(value)
+	case port:
+		if other, taken := l.ports[uint16(value)]; taken {
+			return faultf("id", "id %d belongs to port %s; give each port its own", value, other)
+		}
+		l.ports[uint16(value)] = v.id.Name
+	case Pool:
+		l.pool(value.Name)
+	case VIP:
+		fault = l.addVIP(value)
+	case DIP:
+		fault = l.addDIP(v.id.Pool, value)
+	}
+	if fault == nil {
+		l.rows[v.id] = v
+		l.count[table]++
+	}
+	return fault
+}
+
+// remove takes a row out of force and returns it. The global settings stay
+// until the next are added.
+func (l *ledger) remove(id schema.ID) version {
+	v, ok := l.rows[id]
+	if !ok {
+		return v
+	}
+	delete(l.rows, id)
+	l.count[id.Table]--
+	switch value := v.value.(type) {
+	case port:
+		delete(l.ports, uint16(value))
+	case Pool:
+		l.pool(value.Name)
+	case VIP:
+		l.removeVIP(value)
+	case DIP:
+		l.removeDIP(id.Pool, value)
+	}
+	return v
+}
+
+func (l *ledger) setGlobal(g Global) *schema.Fault {
+	if g.TunnelSource != l.global.TunnelSource {
+		for _, name := range slices.Sorted(maps.Keys(l.vips)) {
+			v := l.vips[name]
+			fault := checkTunnel(g, v)
+			for _, d := range l.pools[v.Pool].sorted() {
+				fault = cmp.Or(fault, checkPair(g, v, d))
+			}
+			if fault != nil {
+				return &schema.Fault{Field: "tunnel_source", Err: fault.Err}
+			}
+		}
+	}
+	l.global = g
+	return nil
+}
+
+func (l *ledger) addVIP(v VIP) *schema.Fault {
+	if l.bins+v.Bins > schema.MaxBins {
+		return faultf("bins", "bins %d: all VIPs together have at most %d bins, and %d are left; give some VIPs fewer",
+			v.Bins, schema.MaxBins, schema.MaxBins-l.bins)
+	}
+	if fault := checkTunnel(l.global, v); fault != nil {
+		return fault
+	}
+	if fault := l.claim(vipClaim(v), v, ""); fault != nil {
+		return fault
+	}
+	m := l.pool(v.Pool)
+	l.vips[v.Name], l.bins, m.vips = v, l.bins+v.Bins, append(m.vips, v.Name)
+	slices.Sort(m.vips)
+	for _, d := range m.sorted() {
+		if fault := l.pair(v, d); fault != nil {
+			l.removeVIP(v)
+			return fault
+		}
+	}
+	return nil
+}
+
+func (l *ledger) removeVIP(v VIP) {
+	m := l.pool(v.Pool)
+	for _, d := range m.dips {
+		l.unpair(v, d)
+	}
+	m.vips = slices.DeleteFunc(m.vips, func(name string) bool { return name == v.Name })
+	l.bins -= v.Bins
+	delete(l.vips, v.Name)
+	delete(l.claims, vipClaim(v))
+}
+
+func (l *ledger) addDIP(pool string, d DIP) *schema.Fault {
+	if other, taken := l.claims[dipClaim(pool, d)]; taken {
+		return sameServer(pool, other.dip, d.Name, d.Address)
+	}
+	m := l.pool(pool)
+	l.claims[dipClaim(pool, d)], m.dips[d.Name] = holder{dip: d.Name}, d
+	for _, name := range m.vips {
+		if fault := l.pair(l.vips[name], d); fault != nil {
+			l.removeDIP(pool, d)
+			return fault
+		}
+	}
+	return nil
+}
+
+func (l *ledger) removeDIP(pool string, d DIP) {
+	m := l.pool(pool)
+	for _, name := range m.vips {
+		l.unpair(l.vips[name], d)
+	}
+	delete(m.dips, d.Name)
+	delete(l.claims, dipClaim(pool, d))
+}
+
+// pair makes d a server of v.
+func (l *ledger) pair(v VIP, d DIP) *schema.Fault {
+	if l.pairs >= schema.MaxServers {
+		return faultf("", "all VIPs together have at most %d servers, and a shared pool counts for each of its VIPs; delete some first", schema.MaxServers)
+	}
+	fault := checkPair(l.global, v, d)
+	if fault == nil {
+		fault = l.claim(pairClaim(v, d), v, d.Name)
+	}
+	if fault == nil {
+		l.pairs++
+	}
+	return fault
+}
+
+// unpair undoes pair, if that succeeded.
+func (l *ledger) unpair(v VIP, d DIP) {
+	if c := pairClaim(v, d); l.claims[c] == (holder{v.Name, d.Name}) {
+		delete(l.claims, c)
+		l.pairs--
+	}
+}
+
+func (l *ledger) claim(c claim, v VIP, dip string) *schema.Fault {
+	h := holder{v.Name, dip}
+	if other, taken := l.claims[c]; taken {
+		return clash(c.addr, v.Pool, other, h)
+	}
+	l.claims[c] = h
+	return nil
+}
+
+func vipClaim(v VIP) claim { return claim{addr: netip.AddrPortFrom(v.Address, v.Port)} }
+
+func dipClaim(pool string, d DIP) claim {
+	return claim{pool: pool, addr: netip.AddrPortFrom(d.Address, d.Port)}
+}
+
+func pairClaim(v VIP, d DIP) claim {
+	c := claim{addr: netip.AddrPortFrom(d.Address, cmp.Or(d.Port, v.Port))}
+	if v.Mode != ModeNAT {
+		c.vip = v.Name
+	}
+	return c
+}
+
+// snapshot returns the rows in force as a Config. It shares with the previous
+// snapshot the pools that have not changed.
+func (l *ledger) snapshot(previous Config) Config {
+	c := Config{Global: l.global, VIPs: maps.Clone(l.vips), Pools: map[string]Pool{}, Ports: map[string]uint16{}}
+	for id, name := range l.ports {
+		c.Ports[name] = id
+	}
+	maps.Copy(c.Pools, previous.Pools)
+	defaults := typedPool("", fields{table: schema.Pool})
+	for name := range l.stale {
+		m := l.pools[name]
+		pool, hasRow := l.rows[schema.ID{Table: schema.Pool, Name: name}].value.(Pool)
+		if !hasRow {
+			pool = defaults
+		}
+		pool.Name, pool.DIPs = name, m.sorted()
+		c.Pools[name] = pool
+		if !hasRow && len(m.vips)+len(m.dips) == 0 {
+			delete(c.Pools, name)
+			delete(l.pools, name)
+		}
+	}
+	l.stale = map[string]bool{}
+	return c
+}

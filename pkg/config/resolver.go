@@ -1,0 +1,219 @@
+package config
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+
+	"github.com/prism-lb/prism/internal/config/schema"
+)
+
+// A Resolver decides which rows are in force while the databases change. A row
+// of APPL_DB is laid over CONFIG_DB's field by field. A bad row changes nothing:
+// its last good version stays. A row that clashes with one in force waits until
+// the clash is gone. A Resolver is for one goroutine at a time.
+type Resolver struct {
+	sources map[string]*source // by Redis key
+	bad     map[string]*source // those with a fault of their own
+	pending map[schema.ID]bool // rows that may not be in force as written
+	ledger  *ledger
+	config  Config
+	calls   uint64
+}
+
+// A source is a row as one database has it.
+type source struct {
+	id         schema.ID
+	raw, clean map[string]string
+	fault      *schema.Fault
+	seen       uint64 // the last call of Resolve that had it
+}
+
+// NewResolver returns a Resolver that goes on from what an earlier one's
+// InForce returned, or from nothing.
+func NewResolver(inForce Rows) *Resolver {
+	r := &Resolver{
+		sources: map[string]*source{},
+		bad:     map[string]*source{},
+		pending: map[schema.ID]bool{},
+		ledger:  newLedger(),
+	}
+	defaults, _ := newVersion(schema.GlobalID, layers{})
+	r.ledger.add(defaults)
+	r.Resolve(inForce, nil)
+	return r
+}
+
+// Resolve takes all the rows that the databases now hold, and returns the
+// configuration in force and the rows refused, in order of key. Only the rows
+// that differ from the last call's are parsed. The Config shares memory with
+// later ones, so nobody may change it.
+func (r *Resolver) Resolve(configDB, applDB Rows) (Config, []*RowError) {
+	r.calls++
+	if seen := r.read(configDB) + r.read(applDB); seen != len(r.sources) {
+		for key, s := range r.sources {
+			if s.seen != r.calls {
+				delete(r.sources, key)
+				delete(r.bad, key)
+				r.pending[s.id] = true
+			}
+		}
+	}
+	// A change that is let in may make room for one that was refused.
+	refused, progress := r.settle()
+	for try := 1; try < maxTries && progress && len(refused) > 0; try++ {
+		refused, progress = r.settle()
+	}
+	r.config = r.ledger.snapshot(r.config)
+	return r.config, r.errors(refused)
+}
+
+// InForce returns the rows behind the last Config, in clean spelling, each under
+// the key that it has in its database. Nobody may change the rows.
+func (r *Resolver) InForce() Rows {
+	rows := make(Rows, len(r.ledger.rows))
+	for id, v := range r.ledger.rows {
+		if v.config != nil {
+			rows[id.Key()] = v.config
+		}
+		if v.appl != nil {
+			rows[id.ApplKey()] = v.appl
+		}
+	}
+	return rows
+}
+
+// read notes the rows that have changed, and returns how many sources it saw.
+func (r *Resolver) read(rows Rows) (seen int) {
+	for key, row := range rows {
+		s := r.sources[key]
+		if row == nil || s != nil && s.seen == r.calls {
+			continue
+		}
+		if s == nil || !maps.Equal(s.raw, row) {
+			id, _ := schema.ParseKey(key)
+			if id.Table == nil {
+				continue
+			}
+			s = newSource(id, row)
+			r.sources[key], r.pending[id] = s, true
+			if delete(r.bad, key); s.fault != nil {
+				r.bad[key] = s
+			}
+		}
+		s.seen = r.calls
+		seen++
+	}
+	return seen
+}
+
+func newSource(id schema.ID, row map[string]string) *source {
+	s := &source{id: id, raw: maps.Clone(row)}
+	if err := id.Check(); err != nil {
+		s.fault = &schema.Fault{Err: err}
+	} else if clean, faults := id.Table.Clean(row); len(faults) > 0 {
+		s.fault = &faults[0]
+	} else {
+		s.clean = clean
+	}
+	return s
+}
+
+func newVersion(id schema.ID, l layers) (version, *schema.Fault) {
+	value, fault := typed(id, l)
+	return version{id, l, value}, fault
+}
+
+// wish returns a row as the databases ask for it. Where one of them has a bad
+// row, that is its last good one.
+func (r *Resolver) wish(id schema.ID) layers {
+	layer := func(key string, inForce map[string]string) map[string]string {
+		switch s := r.sources[key]; {
+		case s == nil || s.id != id:
+			return nil
+		case s.fault != nil:
+			return inForce
+		default:
+			return s.clean
+		}
+	}
+	inForce := r.ledger.rows[id]
+	return layers{layer(id.Key(), inForce.config), layer(id.ApplKey(), inForce.appl)}
+}
+
+// settle tries the pending rows, and reports whether any got into force.
+func (r *Resolver) settle() (refused faults, progress bool) {
+	refused = faults{}
+	var wishes []version
+	for _, id := range slices.SortedFunc(maps.Keys(r.pending), schema.ID.Compare) {
+		old, wish := r.ledger.rows[id].layers, r.wish(id)
+		if wish.equal(old) {
+			continue
+		}
+		if wish.absent() && id != schema.GlobalID {
+			r.ledger.remove(id)
+			continue
+		}
+		v, fault := newVersion(id, wish)
+		if fault == nil {
+			wishes = append(wishes, v)
+			continue
+		}
+		refused[id] = fault
+		// What is left in one database of a row that was deleted from the
+		// other must not keep the row alive.
+		deleted := old.config != nil && wish.config == nil || old.appl != nil && wish.appl == nil
+		if deleted && missing(id, wish) != nil {
+			r.ledger.remove(id)
+		}
+	}
+	maps.Copy(refused, r.ledger.admit(wishes))
+	progress = slices.ContainsFunc(wishes, func(v version) bool { return refused[v.id] == nil })
+	r.pending = map[schema.ID]bool{}
+	for _, id := range slices.SortedFunc(maps.Keys(refused), schema.ID.Compare) {
+		r.pending[id] = true
+		progress = r.admitHalf(id) || progress
+	}
+	return refused, progress
+}
+
+// admitHalf lets in one database's change to a row, where both have changed it
+// and the result was refused.
+func (r *Resolver) admitHalf(id schema.ID) bool {
+	old, wish := r.ledger.rows[id].layers, r.wish(id)
+	for _, half := range []layers{{wish.config, old.appl}, {old.config, wish.appl}} {
+		if half.equal(old) || half.equal(wish) || half.absent() {
+			continue
+		}
+		if v, fault := newVersion(id, half); fault == nil && len(r.ledger.replace(v)) == 0 {
+			return true
+		}
+	}
+	return false
+}
+
+func (r *Resolver) errors(refused faults) []*RowError {
+	var errs []*RowError
+	for key, s := range r.bad {
+		errs = append(errs, &RowError{key, s.fault.Field, s.fault.Err.Error()})
+	}
+	for id, fault := range refused {
+		if key := r.blame(id, fault); r.bad[key] == nil {
+			errs = append(errs, &RowError{key, fault.Field, fault.Err.Error()})
+		}
+	}
+	slices.SortFunc(errs, func(a, b *RowError) int { return cmp.Compare(a.Key, b.Key) })
+	return errs
+}
+
+// blame returns the key of the database's row that brought a fault about.
+func (r *Resolver) blame(id schema.ID, fault *schema.Fault) string {
+	old, wish := r.ledger.rows[id].layers, r.wish(id)
+	switch {
+	case wish.appl == nil || sameRow(wish.appl, old.appl) && wish.config != nil:
+		return id.Key()
+	case wish.config == nil || sameRow(wish.config, old.config) || wish.appl[fault.Field] != "":
+		return id.ApplKey()
+	}
+	return id.Key()
+}
