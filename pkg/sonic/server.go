@@ -15,13 +15,15 @@ type serverState struct {
 	flushes       string // the server's counts of the commands that send no event
 }
 
-func (db *DB) serverState(ctx context.Context) (serverState, error) {
+func (db *DB) serverState(ctx context.Context, unmarked func() bool) (serverState, error) {
 	s := serverState{loaded: true}
 	if db.name == ConfigDB {
-		var err error
-		if s.loaded, err = db.Initialized(ctx); err != nil && !wrongType(err) {
+		mark, err := db.Get(ctx, InitializedKey).Result()
+		absent := errors.Is(err, redis.Nil)
+		if err != nil && !absent && !wrongType(err) {
 			return s, err
 		}
+		s.loaded = mark == "1" || absent && unmarked != nil && unmarked()
 	}
 	stats, err := db.Info(ctx, "commandstats").Result()
 	if refused(err) {

@@ -43,6 +43,9 @@ type WatchOptions struct {
 	// OnStatus, if set, gets the reason whenever the tables cannot be followed,
 	// and nil once they can.
 	OnStatus func(error)
+	// Unmarked, if set, is asked whenever CONFIG_DB has no InitializedKey. True
+	// takes the database as loaded, which suits a Redis that is not SONiC's.
+	Unmarked func() bool
 }
 
 // Watch follows tables until ctx ends. It only reads, so it is safe on tables
@@ -86,7 +89,7 @@ func (w *watcher) session(ctx context.Context) error {
 		return err
 	}
 	defer sub.close()
-	if w.server, err = w.db.serverState(ctx); err != nil {
+	if w.server, err = w.db.serverState(ctx, w.Unmarked); err != nil {
 		return err
 	}
 	w.relist, w.flushed, w.checked = true, true, time.Time{}
@@ -119,7 +122,7 @@ func (w *watcher) step(ctx context.Context, sub *subscription) error {
 		}
 		// What was read counts only if the server was not flushed meanwhile.
 		before := w.server
-		if w.server, err = w.db.serverState(ctx); err != nil {
+		if w.server, err = w.db.serverState(ctx, w.Unmarked); err != nil {
 			return err
 		}
 		if w.server != before {
