@@ -1,0 +1,149 @@
+package lab
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/prism-lb/prism/internal/state"
+	"github.com/prism-lb/prism/pkg/config"
+	"github.com/prism-lb/prism/pkg/sonic"
+)
+
+// PublishRoutes writes the rows in which SONiC's daemons would describe the
+// switch's ports, addresses, routes and neighbours.
+func (s *Switch) PublishRoutes(ctx context.Context) error {
+	if err := s.Redis.DB(sonic.ConfigDB).HSet(ctx, "DEVICE_METADATA|localhost", "mac", RouterMAC.String()).Err(); err != nil {
+		return err
+	}
+	db := s.Redis.DB(sonic.ApplDB)
+	_, err := db.TxPipelined(ctx, func(tx redis.Pipeliner) error {
+		for _, p := range s.ports {
+			name := p.name()
+			tx.HSet(ctx, db.Key("PORT_TABLE", name), "admin_status", "up", "oper_status", "up", "mtu", "1500")
+			tx.HSet(ctx, db.Key("INTF_TABLE", name), "mac_addr", "00:00:00:00:00:00")
+			for _, f := range families {
+				own := f.address(p.peer.subnet, gateway)
+				tx.HSet(ctx, db.Key("INTF_TABLE", name, own.String()), "scope", "global", "family", f.String())
+				tx.HSet(ctx, db.Key("ROUTE_TABLE", own.Masked().String()),
+					"nexthop", f.everywhere().Addr().String(), "ifname", name, "protocol", "kernel")
+				tx.HSet(ctx, db.Key("NEIGH_TABLE", name, p.peer.Addr(f).String()), "neigh", p.peer.MAC().String(), "family", f.String())
+			}
+		}
+		return nil
+	})
+	return err
+}
+
+// Set writes fields and their values to a row of CONFIG_DB.
+func (s *Switch) Set(ctx context.Context, key string, fields ...string) error {
+	return s.Redis.DB(sonic.ConfigDB).HSet(ctx, key, fields).Err()
+}
+
+// AddVIP writes a VIP with any further fields, and a pool of its name with the servers.
+func (s *Switch) AddVIP(ctx context.Context, name string, vip netip.AddrPort, servers []*Server, fields ...string) error {
+	f := IPv4
+	if vip.Addr().Is6() {
+		f = IPv6
+	}
+	_, err := s.Redis.DB(sonic.ConfigDB).TxPipelined(ctx, func(tx redis.Pipeliner) error {
+		for _, server := range servers {
+			tx.HSet(ctx, server.Key(name), "address", server.Addr(f).String())
+		}
+		tx.HSet(ctx, "PRISM_VIP|"+name, append([]string{"address", vip.Addr().String(), "port", fmt.Sprint(vip.Port())}, fields...))
+		return nil
+	})
+	return err
+}
+
+// Key returns the key of the server's CONFIG_DB row in a pool.
+func (s *Server) Key(pool string) string { return "PRISM_DIP|" + pool + "|" + s.Name }
+
+// Status is what STATE_DB says of the agent and of one VIP.
+type Status struct {
+	Agent  state.Agent
+	VIP    state.VIP
+	SCT    state.SCT
+	Update state.Update
+	DIPs   map[string]state.DIP
+	// Current says that the agent is running, and that the rows answer to CONFIG_DB as it is now.
+	Current bool
+}
+
+// Bins returns each server's count of bins.
+func (s Status) Bins() map[string]int {
+	bins := map[string]int{}
+	for name, dip := range s.DIPs {
+		bins[name] = dip.Bins
+	}
+	return bins
+}
+
+// Settled reports that no change is left to make.
+func (s Status) Settled() bool { return s.Current && s.VIP.Status == "active" }
+
+// Status reads STATE_DB.
+func (s *Switch) Status(ctx context.Context, vip string) (Status, error) {
+	db := s.Redis.DB(sonic.StateDB)
+	rows, errRows := s.Redis.DB(sonic.ConfigDB).ReadTables(ctx, config.ConfigTables()...)
+	agent, errAgent := state.ReadAgent(ctx, db)
+	vips, errVIPs := state.ReadVIPs(ctx, db)
+	dips, errDIPs := state.ReadDIPs(ctx, db)
+	scts, errSCTs := state.ReadSCTs(ctx, db)
+	updates, errUpdates := state.ReadUpdates(ctx, db)
+	status := Status{
+		Agent:   agent,
+		VIP:     find(vips, func(v state.VIP) bool { return v.Name == vip }),
+		SCT:     find(scts, func(t state.SCT) bool { return t.VIP == vip }),
+		Update:  find(updates, func(u state.Update) bool { return u.VIP == vip }),
+		DIPs:    map[string]state.DIP{},
+		Current: agent.Status == state.Running && agent.ConfigDigest == state.Digest(rows),
+	}
+	for _, dip := range dips {
+		if dip.VIP == vip {
+			status.DIPs[dip.Name] = dip
+		}
+	}
+	return status, errors.Join(errRows, errAgent, errVIPs, errDIPs, errSCTs, errUpdates)
+}
+
+func find[T any](rows []T, match func(T) bool) (none T) {
+	for _, row := range rows {
+		if match(row) {
+			return row
+		}
+	}
+	return none
+}
+
+// AwaitLimit is how long Await waits.
+const AwaitLimit = time.Minute
+
+// Await polls STATE_DB until a VIP's status is as wanted. It gives up when the
+// agent or the data plane exits, and returns the last status in any case.
+func (s *Switch) Await(ctx context.Context, vip string, want func(Status) bool) (Status, error) {
+	for deadline := time.Now().Add(AwaitLimit); ; time.Sleep(50 * time.Millisecond) {
+		status, err := s.Status(ctx, vip)
+		if err != nil || want(status) {
+			return status, err
+		}
+		for name, p := range map[string]*Process{"agent": s.Agent, "switch": s.Plane} {
+			if p != nil && p.Exited() {
+				return status, fmt.Errorf("the %s has stopped:\n%s", name, s.LogTail(name, 10))
+			}
+		}
+		if time.Now().After(deadline) {
+			return status, fmt.Errorf("gave up after %v, with the agent %s (%s) and VIP %s %s (%s)",
+				AwaitLimit, status.Agent.Status, status.Agent.Reason, vip, status.VIP.Status, status.VIP.Reason)
+		}
+	}
+}
+
+// AwaitPool waits until a VIP has settled with its bins shared by these weights.
+func (s *Switch) AwaitPool(ctx context.Context, vip string, weights Weights) (Status, error) {
+	return s.Await(ctx, vip, func(s Status) bool { return s.Settled() && weights.Met(s.Bins(), s.VIP.Bins) })
+}

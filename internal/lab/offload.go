@@ -1,0 +1,21 @@
+package lab
+
+import (
+	"fmt"
+
+	"github.com/safchain/ethtool"
+)
+
+// behaveLikeWire makes a veth send what a cable would carry: frames within the
+// MTU, with their checksums filled in.
+func behaveLikeWire(name string) error {
+	tool, err := ethtool.NewEthtool()
+	if err != nil {
+		return err
+	}
+	defer tool.Close()
+	if err := tool.Change(name, map[string]bool{"tx-checksum-ip-generic": false}); err != nil {
+		return fmt.Errorf("turn off the offloads of %s: %w", name, err)
+	}
+	return nil
+}
