@@ -49,3 +49,10 @@ func ParseValue(b []byte, width int) (Value, error) {
 	}
 	return v, nil
 }
+
+func (v Value) trailingZeros() int {
+	if v.Lo != 0 {
+		return bits.TrailingZeros64(v.Lo)
+	}
+	return 64 + bits.TrailingZeros64(v.Hi)
+}
