@@ -28,6 +28,7 @@ func commands(a *app) []*cobra.Command {
 		// Looking inside.
 
 		// Trying it out.
+		newDemoCommand(),
 		newBenchCommand(),
 	}
 }

@@ -131,10 +131,8 @@ func (s *Switch) Await(ctx context.Context, vip string, want func(Status) bool) 
 		if err != nil || want(status) {
 			return status, err
 		}
-		for name, p := range map[string]*Process{"agent": s.Agent, "switch": s.Plane} {
-			if p != nil && p.Exited() {
-				return status, fmt.Errorf("the %s has stopped:\n%s", name, s.LogTail(name, 10))
-			}
+		if err := s.Alive(); err != nil {
+			return status, err
 		}
 		if time.Now().After(deadline) {
 			return status, fmt.Errorf("gave up after %v, with the agent %s (%s) and VIP %s %s (%s)",

@@ -106,6 +106,16 @@ func (s *Switch) StartPrism(ctx context.Context, prism string) error {
 	return s.StartAgent(s.AgentCommand(prism, s.Target()))
 }
 
+// Alive fails, with the end of its log, if the agent or the data plane has exited.
+func (s *Switch) Alive() error {
+	for name, p := range map[string]*Process{"agent": s.Agent, "switch": s.Plane} {
+		if p != nil && p.Exited() {
+			return fmt.Errorf("the %s has stopped:\n%s", name, s.LogTail(name, 10))
+		}
+	}
+	return nil
+}
+
 // StartLogged is Start with the output added to the log of that name.
 func (s *Switch) StartLogged(name string, cmd *exec.Cmd) (*Process, error) {
 	log, err := os.OpenFile(s.logPath(name), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
