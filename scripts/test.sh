@@ -1,0 +1,29 @@
+#!/bin/bash
+# Usage: test.sh [GO TEST FLAGS]
+# Runs every test. Packages that put real TCP through namespaces go last and one
+# at a time, so that no other test takes the cores from them.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+PATH=$PATH:/usr/local/sbin:/usr/sbin:/sbin
+
+go mod download
+go=(go)
+if ((EUID != 0)); then
+	if command -v sudo >/dev/null && sudo true; then
+		# Root reads this user's modules, and keeps a build cache of its own.
+		go=(scripts/as-root.sh env "CI=${CI:-}" "GOMODCACHE=$(go env GOMODCACHE)" GOFLAGS=-buildvcs=false
+			PYTHONDONTWRITEBYTECODE=1 "$(go env GOROOT)/bin/go")
+	else
+		echo "No root: the tests that need namespaces or XDP will be skipped." >&2
+	fi
+fi
+
+packages=$(go list ./...)
+real_tcp='/prism/(internal/(lab|demo|bench)|test|docker|sonic-vs)(/|$)'
+mapfile -t tcp < <(grep -E "$real_tcp" <<<"$packages")
+mapfile -t rest < <(grep -vE "$real_tcp" <<<"$packages")
+
+status=0
+"${go[@]}" test "$@" "${rest[@]}" || status=$?
+"${go[@]}" test -p 1 "$@" "${tcp[@]}" || status=$?
+exit "$status"
