@@ -35,6 +35,14 @@ func (v view) choices(h hash) (a, b *bucket) {
 	return (*bucket)(unsafe.Add(v.first, i*bucketBytes)), (*bucket)(unsafe.Add(v.first, j*bucketBytes))
 }
 
+// touch starts to load all the buckets. The CPU's own prefetcher stops at each
+// page boundary, so the pages go first, for their TLB misses to overlap.
+func (v view) touch() {
+	const perPage = 4096 / bucketBytes
+	prefetchEvery(v.first, uintptr(v.n+perPage-1)/perPage, perPage*bucketBytes)
+	prefetchEvery(v.first, uintptr(v.n), bucketBytes)
+}
+
 // slotList has room for the byte offset of each slot in a segment.
 type slotList [4096]uint16
 
@@ -43,6 +51,7 @@ type slotList [4096]uint16
 func (v view) list(buf *slotList) []uint16 {
 	const size = uint32(len(buf))
 	var n uint32
+	v.touch()
 	for i := range v.n {
 		used, offset := ^v.bucket(i).vacant()>>(tagBits-1), uint16(i*bucketBytes)
 		buf[n%size] = offset

@@ -8,3 +8,8 @@ import "unsafe"
 //
 //go:noescape
 func prefetch(a, b unsafe.Pointer)
+
+// prefetchEvery is prefetch for n lines, at least one, that are stride bytes apart.
+//
+//go:noescape
+func prefetchEvery(first unsafe.Pointer, n, stride uintptr)

@@ -7,3 +7,15 @@ TEXT ·prefetch(SB), NOSPLIT, $0-16
 	PREFETCHT0 (AX)
 	PREFETCHT0 (BX)
 	RET
+
+// func prefetchEvery(first unsafe.Pointer, n, stride uintptr)
+TEXT ·prefetchEvery(SB), NOSPLIT, $0-24
+	MOVQ first+0(FP), AX
+	MOVQ n+8(FP), CX
+	MOVQ stride+16(FP), DX
+loop:
+	PREFETCHT0 (AX)
+	ADDQ DX, AX
+	DECQ CX
+	JGT  loop
+	RET
