@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 
 	"github.com/prism-lb/prism/pkg/sonic"
@@ -18,10 +19,10 @@ func CheckPlatform(ctx context.Context, conf *sonic.DB) error {
 	if platform == "" {
 		platform = conf.HGet(ctx, conf.Key("DEVICE_METADATA", "localhost"), "platform").Val()
 	}
-	// SONiC's platforms have ONIE's names, such as x86_64-kvm_x86_64-r0. Other
-	// software uses the variable PLATFORM too, for values such as linux/amd64.
-	parts := strings.Split(platform, "-")
-	if len(parts) < 3 || !strings.HasPrefix(parts[len(parts)-1], "r") || strings.HasPrefix(parts[1], "kvm") {
+	// SONiC's platforms are named like x86_64-kvm_x86_64-r0. Other software uses
+	// the variable PLATFORM too, for values such as linux/amd64.
+	arch, machine, _ := strings.Cut(platform, "-")
+	if !slices.Contains([]string{"x86_64", "arm64", "armhf"}, arch) || !strings.Contains(machine, "_") || strings.HasPrefix(machine, "kvm_") {
 		return nil
 	}
 	return fmt.Errorf("platform %s forwards in an ASIC, so Prism's own XDP switch would see no traffic: "+
