@@ -116,9 +116,10 @@ func (r *Resolver) Changed() <-chan struct{} { return r.changed }
 func (r *Resolver) Run(ctx context.Context) {
 	var tasks sync.WaitGroup
 	defer tasks.Wait()
+	always := func() bool { return true } // plain Linux never marks CONFIG_DB as loaded
 	for db, tables := range map[*sonic.DB][]string{r.appl: topology.ApplTables, r.conf: topology.ConfigTables, r.state: topology.StateTables} {
 		onChange := func(changes []sonic.Change) { r.apply(changes, func() { r.listed[db] = true }) }
-		tasks.Go(func() { db.Watch(ctx, sonic.WatchOptions{Tables: tables, OnChange: onChange}) })
+		tasks.Go(func() { db.Watch(ctx, sonic.WatchOptions{Tables: tables, OnChange: onChange, Unmarked: always}) })
 	}
 	tasks.Go(func() { r.follower.run(ctx, r.log) })
 	asker := newAsker(r.appl)
