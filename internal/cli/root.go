@@ -24,6 +24,9 @@ func commands(a *app) []*cobra.Command {
 		// The daemons.
 
 		// Configuration.
+		newConfigCommand(a),
+		newApplyCommand(a),
+		newExportCommand(a),
 
 		// Looking inside.
 

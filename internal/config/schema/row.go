@@ -161,3 +161,6 @@ func (t *Table) Clean(row map[string]string) (map[string]string, []Fault) {
 	}
 	return clean, faults
 }
+
+// Optional reports whether a row of the table with no fields is the same as no row.
+func (t *Table) Optional() bool { return t == Pool || t == Global }

@@ -141,3 +141,11 @@ func list(words []string, conjunction string) string {
 	}
 	return strings.Join(words[:last], ", ") + " " + conjunction + " " + words[last]
 }
+
+// Words lists the field's values, if they are few.
+func (f *Field) Words() []string {
+	if f.Kind == Bool {
+		return []string{"true", "false"}
+	}
+	return f.Choices
+}

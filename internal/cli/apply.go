@@ -1,0 +1,87 @@
+package cli
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"github.com/prism-lb/prism/internal/admin"
+	"github.com/prism-lb/prism/internal/config/edit"
+	"github.com/prism-lb/prism/internal/config/file"
+)
+
+func newApplyCommand(a *app) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "apply FILE",
+		Short: "Make CONFIG_DB match a YAML file or a config_db.json",
+		Long: "Apply checks a file whole and writes it in one transaction. Each section that the\n" +
+			"file has (vips, pools, global, ports) replaces what is configured, so what it does\n" +
+			"not list is deleted, and drains. Other sections stay. FILE may be - for standard input.",
+		Example: "  prism apply prism.yaml --dry-run\n  prism apply prism.yaml",
+		Args:    cobra.ExactArgs(1),
+	}
+	dryRun := cmd.Flags().Bool("dry-run", false, "write nothing; say what would change, how many bins would move, and whether the pins fit")
+	force := cmd.Flags().Bool("force", false, "cut the connections of the VIPs and servers that the file deletes, drains or reshapes")
+	asJSON := jsonFlag(cmd)
+	var w waitFlags
+	w.add(cmd)
+	cmd.MarkFlagsMutuallyExclusive("dry-run", "wait")
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if err := w.check(cmd); err != nil {
+			return err
+		}
+		f, err := readConfigFile(args[0], cmd.InOrStdin())
+		if err != nil {
+			return fmt.Errorf("%w\nNothing was changed", err)
+		}
+		return a.edit(cmd.Context(), func(dbs edit.Databases, e *edit.Edit) error {
+			e.Replace(f)
+			if err := checkEdit(cmd, e, *force); err != nil {
+				return fmt.Errorf("%w\nNothing was changed", err)
+			}
+			report := applyReport{DryRun: *dryRun, Changes: e.Changes()}
+			if !*dryRun {
+				err = e.Commit(cmd.Context(), *force)
+			} else if len(report.Changes) > 0 {
+				report.Forecast, err = a.forecast(cmd, e)
+			}
+			if err != nil {
+				return err
+			}
+			if err := report.print(cmd, *asJSON); err != nil {
+				return err
+			}
+			return w.run(cmd, dbs, e.Named())
+		})
+	}
+	return cmd
+}
+
+func readConfigFile(path string, stdin io.Reader) (*file.File, error) {
+	if path == "-" {
+		return file.Read("standard input", stdin)
+	}
+	f, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer func() { _ = f.Close() }()
+	return file.Read(path, f)
+}
+
+// forecast asks the agent what an edit would do. Without an agent there is none.
+func (a *app) forecast(cmd *cobra.Command, e *edit.Edit) (*admin.Preview, error) {
+	var preview admin.Preview
+	agent, err := a.agent(cmd.Context())
+	if err == nil {
+		preview, err = agent.Preview(cmd.Context(), e.Rows())
+	}
+	if errors.Is(err, admin.ErrNoAgent) {
+		cmd.PrintErrln("Note: no forecast of bins and pins, because", err)
+		return nil, nil
+	}
+	return &preview, err
+}
