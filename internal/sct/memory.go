@@ -22,33 +22,42 @@ const (
 // Only the parts that have been backed may be touched: anything else in a file
 // is a SIGBUS if it is past the end or the file system is full.
 type memory struct {
+	area    unsafe.Pointer // the address space taken, which base is aligned within
 	base    unsafe.Pointer
 	file    *os.File // nil for anonymous memory
 	size    int
-	limit   int
-	refusal int // requests to grow that are yet to be refused untried
+	refusal int  // requests to grow that are yet to be refused untried
+	noHuge  bool // the kernel has had no huge page to give
 }
 
+const areaBytes = maxBytes + growBytes
+
 func mapMemory(file *os.File, size int) (*memory, error) {
-	fd, flags := -1, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS|unix.MAP_NORESERVE
+	const access = unix.PROT_READ | unix.PROT_WRITE
+	areaAccess := access
 	if file != nil {
-		fd, flags = int(file.Fd()), unix.MAP_SHARED
+		areaAccess = unix.PROT_NONE
 	}
-	base, err := unix.MmapPtr(fd, 0, nil, maxBytes, unix.PROT_READ|unix.PROT_WRITE, flags)
+	area, err := unix.MmapPtr(-1, 0, nil, areaBytes, areaAccess, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS|unix.MAP_NORESERVE)
 	if err != nil {
-		return nil, fmt.Errorf("map %d GiB of address space: %w", maxBytes>>30, err)
+		return nil, fmt.Errorf("reserve %d GiB of address space: %w", maxBytes>>30, err)
 	}
-	m := &memory{base: base, file: file, size: size, limit: maxBytes}
-	m.advise(0, hugeOffset, unix.MADV_NOHUGEPAGE)
-	m.advise(hugeOffset, maxBytes, unix.MADV_HUGEPAGE)
+	m := &memory{area: area, base: unsafe.Add(area, -uintptr(area)%growBytes), file: file, size: size}
 	if file != nil {
+		if _, err := unix.MmapPtr(int(file.Fd()), 0, m.base, maxBytes, access, unix.MAP_SHARED|unix.MAP_FIXED); err != nil {
+			return nil, errors.Join(os.NewSyscallError("mmap", err), m.unmap())
+		}
 		m.advise(0, slabsOffset, unix.MADV_RANDOM) // no reading ahead into holes
 	}
+	m.advise(0, hugeOffset, unix.MADV_NOHUGEPAGE)
+	m.advise(hugeOffset, maxBytes, unix.MADV_HUGEPAGE)
 	return m, nil
 }
 
+func (m *memory) unmap() error { return unix.MunmapPtr(m.area, areaBytes) }
+
 func (m *memory) close() error {
-	err := unix.MunmapPtr(m.base, maxBytes)
+	err := m.unmap()
 	if m.file != nil {
 		err = errors.Join(err, m.file.Close())
 	}
@@ -120,9 +129,14 @@ func (m *memory) grow(size int) bool {
 		return false
 	}
 	size = roundUp(size)
-	if size > m.limit || m.back(m.size, size) != nil {
+	if size > maxBytes || m.back(m.size, size) != nil {
 		m.refusal = retryEvery
 		return false
+	}
+	// tmpfs as it is usually mounted gives huge pages only when asked like this
+	// (Linux 6.1). A refusal may have cost a compaction, so it is not risked twice.
+	if m.file != nil && m.size >= hugeOffset && !m.noHuge {
+		m.noHuge = unix.Madvise(m.bytes(m.size, size), unix.MADV_COLLAPSE) == unix.ENOMEM
 	}
 	m.size = size
 	return true

@@ -100,7 +100,7 @@ func load(file *os.File, boot [16]byte) (*Table, error) {
 		err = t.format(boot)
 	}
 	if err != nil {
-		return nil, errors.Join(err, unix.MunmapPtr(mem.base, maxBytes))
+		return nil, errors.Join(err, mem.unmap())
 	}
 	return t, nil
 }
