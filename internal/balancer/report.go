@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/prism-lb/prism/internal/pipeline"
+	"github.com/prism-lb/prism/internal/sct"
 	"github.com/prism-lb/prism/pkg/config"
 )
 
@@ -16,6 +17,7 @@ type Status struct {
 	Tests       int // MCT entries that only count packets
 	PinCapacity int
 	Totals      Totals
+	WriteError  string      // the latest write that the target refused
 	VIPs        []VIPStatus // sorted by name
 }
 
@@ -129,7 +131,7 @@ type Connection struct {
 // Cursor is a place in a listing of connections. The zero Cursor is the start.
 type Cursor struct {
 	bin int
-	at  uint64
+	at  sct.Cursor
 }
 
 // BinStatus describes one bin.

@@ -1,0 +1,327 @@
+package balancer
+
+import (
+	"slices"
+	"time"
+
+	"github.com/prism-lb/prism/internal/pipeline"
+)
+
+// This file notices lost events. A bin numbers its SYNs, and its other events
+// apart from them. A number that is skipped, or that an audit of the bin's counts
+// shows to have been handed out, is missing until its event comes.
+
+const (
+	// lossWindow is how long a missing event is taken for merely late.
+	lossWindow = 250 * time.Millisecond
+	// backlogWindow replaces it after Adopt, when events may have queued.
+	backlogWindow = 2 * time.Second
+	// lateLimit is how long a lost event other than a SYN is still accepted.
+	lateLimit = 30 * time.Second
+
+	// maxSpans bounds each list of a watch.
+	maxSpans = 64
+)
+
+type gapTable struct {
+	watches   map[pipeline.BinID]*watch
+	reminders queue[reminder]
+	asks      queue[pipeline.BinID]
+	backlog   time.Duration // nothing is overdue before this
+	pacing
+}
+
+type reminder struct {
+	bin pipeline.BinID
+	at  time.Duration
+}
+
+// watch is kept for the few bins whose events are in doubt or under audit.
+type watch struct {
+	syns, others []span
+	audits       []audit
+	// writtenOff is the count of other events up to which an audit has found them
+	// lost. The note's count stays behind, so that they are in order if they come.
+	writtenOff uint32
+	credits    []credit
+	blindAt    time.Duration // the latest time at which a connection can have been missed
+	relearning
+}
+
+// span is the missing numbers from from to before to.
+type span struct {
+	from, to uint32
+	at       time.Duration // when they were missed
+	lost     bool          // overdue, and counted in Totals
+}
+
+// audit is a reading of a bin's counts, whose events are awaited.
+type audit struct {
+	pipeline.BinCount
+	asked, read time.Duration
+}
+
+// before compares two counts, which wrap.
+func before(a, b uint32) bool { return int32(a-b) < 0 }
+
+func (b *Balancer) watch(bin pipeline.BinID) *watch {
+	w := b.watches[bin]
+	if w == nil {
+		n := b.note(bin)
+		w = &watch{writtenOff: n.others}
+		b.watches[bin] = w
+		n.remind(b.tick)
+	}
+	return w
+}
+
+func (w *watch) spans(syn bool) *[]span {
+	if syn {
+		return &w.syns
+	}
+	return &w.others
+}
+
+func indexOf(spans []span, number uint32) int {
+	return slices.IndexFunc(spans, func(s span) bool { return number-s.from < s.to-s.from })
+}
+
+// mark sets or clears one of the reasons for which a bin is incomplete.
+func (b *Balancer) mark(v *vip, n *note, reason binFlags, on bool) {
+	was := n.is(binIncomplete)
+	n.set(reason, on)
+	switch is := n.is(binIncomplete); {
+	case is && !was:
+		v.incomplete++
+	case was && !is:
+		v.incomplete--
+	}
+}
+
+// blind records that the bin may have gained a connection that is not in the SCT.
+func (b *Balancer) blind(v *vip, bin pipeline.BinID) {
+	if b.without(Relearning) {
+		return
+	}
+	n := b.note(bin)
+	b.mark(v, n, binBlind, true)
+	n.remind(b.tick)
+	if w := b.watches[bin]; w != nil {
+		w.blindAt = b.now
+	}
+}
+
+// skipped records missing numbers.
+func (b *Balancer) skipped(v *vip, bin pipeline.BinID, syn bool, s span) {
+	w := b.watch(bin)
+	spans := w.spans(syn)
+	*spans = append(*spans, s)
+	if syn {
+		b.mark(v, b.note(bin), binGap, true)
+	}
+	b.trim(v, bin, w, syn)
+	b.reminders.push(reminder{bin, b.now})
+}
+
+func (b *Balancer) trim(v *vip, bin pipeline.BinID, w *watch, syn bool) {
+	spans := w.spans(syn)
+	if len(*spans) <= maxSpans {
+		return
+	}
+	b.writeOff(bin, w, syn, &(*spans)[0])
+	*spans = slices.Delete(*spans, 0, 1)
+	if syn {
+		b.blind(v, bin)
+	}
+}
+
+func (b *Balancer) isMissing(bin pipeline.BinID, syn bool, number uint32) bool {
+	w := b.watches[bin]
+	return w != nil && indexOf(*w.spans(syn), number) >= 0
+}
+
+// arrived takes a number off the missing ones.
+func (b *Balancer) arrived(c *conn, syn bool, number uint32) {
+	w := b.watches[c.bin]
+	if syn && w.spentCredit(c.sig) {
+		// This connection has already settled a gap, which cannot have been its own.
+		b.blind(c.v, c.bin)
+	}
+	b.fill(c.v, c.bin, w, syn, number)
+}
+
+func (b *Balancer) fill(v *vip, bin pipeline.BinID, w *watch, syn bool, number uint32) {
+	spans := w.spans(syn)
+	i := indexOf(*spans, number)
+	if i < 0 {
+		return
+	}
+	low, high := (*spans)[i], (*spans)[i]
+	low.to, high.from = number, number+1
+	rest := slices.DeleteFunc([]span{low, high}, func(s span) bool { return s.from == s.to })
+	*spans = slices.Replace(*spans, i, i+1, rest...)
+	b.trim(v, bin, w, syn)
+	b.mark(v, b.note(bin), binGap, len(w.syns) > 0)
+}
+
+// writeOff counts a span as lost.
+func (b *Balancer) writeOff(bin pipeline.BinID, w *watch, syn bool, s *span) {
+	if s.lost {
+		return
+	}
+	s.lost = true
+	n := b.note(bin)
+	n.remind(b.tick)
+	if syn {
+		b.totals.LostEvents += uint64(s.to - s.from)
+		return
+	}
+	from := s.from
+	if before(from, w.writtenOff) && !before(s.to, w.writtenOff) {
+		from = w.writtenOff
+	}
+	if from == s.to {
+		return
+	}
+	b.totals.LostEvents += uint64(s.to - from)
+	n.lastLoss = b.tick + 1
+	w.lose(s.to-from, b.now)
+	b.ask(bin) // SYNs may have been lost with them, and no later one need come to show it
+}
+
+func (b *Balancer) overdue(since time.Duration) bool {
+	return b.now >= max(since+lossWindow, b.backlog)
+}
+
+func (b *Balancer) tendReminders() {
+	for budget := 4096; budget > 0 && b.reminders.len() > 0 && b.overdue(b.reminders.head().at); budget-- {
+		bin := b.reminders.pop().bin
+		if v := b.vipOfBin(bin); v != nil {
+			b.tend(v, bin)
+		}
+	}
+}
+
+// tend brings a bin's watch up to date: it writes off what is overdue, closes
+// audits, and settles the gaps that credits explain.
+func (b *Balancer) tend(v *vip, bin pipeline.BinID) {
+	w := b.watches[bin]
+	if w == nil {
+		return
+	}
+	for len(w.audits) > 0 && b.closeAudit(v, bin, w, w.audits[0]) {
+		w.audits = slices.Delete(w.audits, 0, 1)
+	}
+	for _, syn := range []bool{true, false} {
+		spans := *w.spans(syn)
+		for i := range spans {
+			if b.overdue(spans[i].at) {
+				b.writeOff(bin, w, syn, &spans[i])
+			}
+		}
+	}
+	w.others = slices.DeleteFunc(w.others, func(s span) bool { return s.lost && b.now-s.at > lateLimit })
+	if n := b.note(bin); len(w.others) == 0 && before(w.writtenOff, n.others) {
+		w.writtenOff = n.others // so that it is never a whole wrap behind
+	}
+	if b.without(Relearning) {
+		w.syns = slices.DeleteFunc(w.syns, func(s span) bool { return s.lost })
+	}
+	b.spendCredits(v, bin, w)
+	b.mark(v, b.note(bin), binGap, len(w.syns) > 0)
+}
+
+// sawOthers reports whether every other event below count has come.
+func (b *Balancer) sawOthers(bin pipeline.BinID, count uint32) bool {
+	if before(b.note(bin).others, count) {
+		return false
+	}
+	w := b.watches[bin]
+	return w == nil || !slices.ContainsFunc(w.others, func(s span) bool { return !s.lost && before(s.from, count) })
+}
+
+func (b *Balancer) closeAudit(v *vip, bin pipeline.BinID, w *watch, a audit) bool {
+	n := b.note(bin)
+	if (before(n.syns, a.SYNs) || !b.sawOthers(bin, a.Others)) && !b.overdue(a.read) {
+		return false
+	}
+	if before(n.syns, a.SYNs) {
+		b.skipped(v, bin, true, span{from: n.syns, to: a.SYNs, at: a.read})
+		n.syns = a.SYNs
+	}
+	for i := range w.others {
+		if before(w.others[i].from, a.Others) {
+			b.writeOff(bin, w, false, &w.others[i])
+		}
+	}
+	if before(n.others, a.Others) {
+		b.writeOff(bin, w, false, &span{from: n.others, to: a.Others})
+		w.writtenOff = a.Others
+	}
+	n.verified = ticksDown(a.asked)
+	return true
+}
+
+// ask has the bin's counts read, when there is time.
+func (b *Balancer) ask(bin pipeline.BinID) {
+	if n := b.note(bin); !n.is(binAsked) {
+		n.set(binAsked, true)
+		b.asks.push(bin)
+	}
+}
+
+func (b *Balancer) readCounts() {
+	for left := b.allowance(); left > 0 && b.asks.len() > 0; left-- {
+		bin := b.asks.pop()
+		b.note(bin).set(binAsked, false)
+		b.readCount(bin)
+	}
+}
+
+// counted takes a reading of a bin's counts. expected is what its note said when
+// the reading was asked for.
+func (b *Balancer) counted(bin pipeline.BinID, count, expected pipeline.BinCount) {
+	v := b.vipOfBin(bin)
+	if v == nil {
+		return
+	}
+	n := b.note(bin)
+	switch {
+	case !n.is(binCounted):
+		n.syns, n.others = count.SYNs, count.Others
+		n.set(binCounted, true)
+		v.uncounted--
+		b.wake(v)
+		b.restartWatch(v, bin)
+	case before(count.SYNs, expected.SYNs) || before(count.Others, expected.Others):
+		// The target has started counting again, without our seeing it empty.
+		n.syns, n.others = count.SYNs, count.Others
+		b.restartWatch(v, bin)
+		b.blind(v, bin)
+	case b.watches[bin] == nil && !before(n.syns, count.SYNs) && !before(n.others, count.Others):
+		n.verified = ticksDown(b.askedAt)
+	default:
+		w := b.watch(bin)
+		if len(w.audits) < maxSpans {
+			w.audits = append(w.audits, audit{count, b.askedAt, b.now})
+			b.reminders.push(reminder{bin, b.now})
+		}
+		b.tend(v, bin)
+	}
+	b.fenceAt(bin, count.SYNs)
+}
+
+// restartWatch forgets a bin's numbers. What they left open, it stays blind to.
+func (b *Balancer) restartWatch(v *vip, bin pipeline.BinID) {
+	n := b.note(bin)
+	if n.is(binGap) {
+		b.blind(v, bin)
+		b.mark(v, n, binGap, false)
+	}
+	n.set(binCredited, false)
+	n.remind(b.tick)
+	delete(b.watches, bin)
+	if n.is(binRelearn) {
+		b.queueBin(v, bin)
+	}
+}

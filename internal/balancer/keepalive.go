@@ -1,0 +1,191 @@
+package balancer
+
+import (
+	"container/heap"
+	"time"
+)
+
+// This file reads the MCT's packet counters, the paper's keep-alive bit. Every
+// entry in the MCT is under test for as long as it is there.
+
+const (
+	// pollsPerTimeout is how often a counter is read within its entry's patience.
+	pollsPerTimeout = 8
+	minPollInterval = 100 * time.Millisecond
+
+	// agreeDelay is how long a pin stays once its bin names the same server, for
+	// packets that read the bin before the rewrite and have yet to reach the MCT.
+	agreeDelay = 100 * time.Millisecond
+)
+
+// keepAlive is a record's view of its counter.
+type keepAlive struct {
+	hits   uint64
+	known  bool          // hits is a reading of the present entry
+	readAt time.Duration // when that was asked for
+	quiet  time.Duration // it has had no packet since this, as far as is known
+	// stirred is when an event last changed its entry.
+	stirred time.Duration
+	agreed  bool // it has been seen to agree with its bin
+
+	due   time.Duration
+	index int // in the heap, or -1
+}
+
+func wantsTest(m meta) bool {
+	return m.state() == UnderTest || m.state() == Closing && m.is(reset)
+}
+
+// fewSuspects reports whether the MCT's share for tests could take them all.
+func (b *Balancer) fewSuspects() bool {
+	if b.suspectsAt != b.tick {
+		b.suspectsAt, b.suspects = b.tick, 0
+		for _, v := range b.placed {
+			b.suspects += v.states[UnderTest]
+		}
+	}
+	return b.suspects <= b.mctLimit()/testShare
+}
+
+// test counts an entry's packets in the MCT, if there is room.
+func (b *Balancer) test(c *conn) bool {
+	if c.meta().is(tracked) {
+		if p := b.pins[c.sig]; p.want == absent && !p.doomed {
+			b.request(p, counter)
+		}
+		return true
+	}
+	if limit := b.mctLimit(); len(b.tests) >= limit/testShare || len(b.pins) >= limit {
+		return false
+	}
+	b.request(b.track(c), counter)
+	return true
+}
+
+// stir starts the record's silence again, after a change to its entry.
+func (b *Balancer) stir(p *pin, m meta) {
+	p.quiet, p.stirred = b.now, b.now
+	if m.state() == Closing {
+		b.polls.schedule(p, b.now+b.closeGrace())
+	} else if due := b.now + pollInterval(p.v.patience(m)); p.index < 0 || due < p.due {
+		b.polls.schedule(p, due)
+	}
+}
+
+func pollInterval(patience time.Duration) time.Duration {
+	return max(patience/pollsPerTimeout, minPollInterval)
+}
+
+// reviewPin is the sweep's look at a pin: one that agrees with its bin goes a moment later.
+func (b *Balancer) reviewPin(c *conn) {
+	if p := b.pins[c.sig]; !p.agreed && b.agrees(p) {
+		p.agreed = true
+		b.polls.schedule(p, b.now+agreeDelay)
+	}
+}
+
+func (b *Balancer) agrees(p *pin) bool {
+	n := b.note(p.bin)
+	return p.want == role(n.dip) && p.want.pins() && n.next == n.dip && n.flags&(binInstalled|binMoving) == binInstalled
+}
+
+// unpin drops a pin that is not needed. Its counter stays if the entry is under test.
+func (b *Balancer) unpin(p *pin) {
+	if wantsTest(b.metaOf(p)) && len(b.tests) < b.mctLimit()/testShare {
+		b.request(p, counter)
+	} else {
+		b.request(p, absent)
+	}
+}
+
+func (b *Balancer) readHits() {
+	for left := b.allowance(); left > 0 && len(b.polls) > 0 && b.polls[0].due <= b.now; left-- {
+		p := b.polls[0]
+		b.polls.remove(p)
+		switch {
+		case p.job == b.serial:
+		case p.agreed && b.agrees(p):
+			b.unpin(p)
+		case p.want != p.have:
+			b.request(p, p.want)
+		case p.have != absent:
+			p.agreed = false
+			b.job.Hits = append(b.job.Hits, p.sig)
+		}
+	}
+}
+
+// observe takes a reading of a record's counter.
+func (b *Balancer) observe(p *pin, hits uint64) {
+	if p == nil || p.doomed {
+		return
+	}
+	c, m := b.find(p.v, p.bin, p.sig), b.metaOf(p)
+	patience := p.v.patience(m)
+	if m.state() == Closing {
+		patience = b.global.CloseLinger
+	}
+	alive := p.known && hits != p.hits
+	if alive || !p.known {
+		p.quiet = b.now
+	}
+	// Packets that were on their way when a RST passed say nothing against it.
+	revived := m.state() == UnderTest || m.is(reset) && p.readAt >= p.stirred+b.closeGrace()
+	p.hits, p.known, p.readAt = hits, true, b.askedAt
+
+	switch {
+	case alive && revived:
+		b.update(&c, b.proven(&c, m))
+	case b.askedAt-p.quiet < patience:
+		due := p.quiet + patience
+		if m.state() != Closing {
+			due = min(due, b.now+pollInterval(patience))
+		}
+		if p.index < 0 {
+			b.polls.schedule(p, due)
+		}
+	case c.slot != nil:
+		b.remove(&c)
+	default:
+		b.doom(p)
+	}
+}
+
+// pollHeap orders records by when they are next due.
+type pollHeap []*pin
+
+func (h *pollHeap) schedule(p *pin, due time.Duration) {
+	if p.due = due; p.index < 0 {
+		heap.Push(h, p)
+	} else {
+		heap.Fix(h, p.index)
+	}
+}
+
+func (h *pollHeap) remove(p *pin) {
+	if p.index >= 0 {
+		heap.Remove(h, p.index)
+	}
+}
+
+func (h pollHeap) Len() int           { return len(h) }
+func (h pollHeap) Less(i, j int) bool { return h[i].due < h[j].due }
+
+func (h pollHeap) Swap(i, j int) {
+	h[i], h[j] = h[j], h[i]
+	h[i].index, h[j].index = i, j
+}
+
+func (h *pollHeap) Push(x any) {
+	p := x.(*pin)
+	p.index = len(*h)
+	*h = append(*h, p)
+}
+
+func (h *pollHeap) Pop() any {
+	last := len(*h) - 1
+	p := (*h)[last]
+	(*h)[last], p.index = nil, -1
+	*h = (*h)[:last]
+	return p
+}
