@@ -26,6 +26,7 @@ func newApplyCommand(a *app) *cobra.Command {
 	dryRun := cmd.Flags().Bool("dry-run", false, "write nothing; say what would change, how many bins would move, and whether the pins fit")
 	force := cmd.Flags().Bool("force", false, "cut the connections of the VIPs and servers that the file deletes, drains or reshapes")
 	asJSON := jsonFlag(cmd)
+	stdinName := cmd.Flags().String("stdin-name", "standard input", "what messages call the file when FILE is -")
 	var w waitFlags
 	w.add(cmd)
 	cmd.MarkFlagsMutuallyExclusive("dry-run", "wait")
@@ -33,7 +34,7 @@ func newApplyCommand(a *app) *cobra.Command {
 		if err := w.check(cmd); err != nil {
 			return err
 		}
-		f, err := readConfigFile(args[0], cmd.InOrStdin())
+		f, err := readConfigFile(args[0], *stdinName, cmd.InOrStdin())
 		if err != nil {
 			return fmt.Errorf("%w\nNothing was changed", err)
 		}
@@ -60,9 +61,9 @@ func newApplyCommand(a *app) *cobra.Command {
 	return cmd
 }
 
-func readConfigFile(path string, stdin io.Reader) (*file.File, error) {
+func readConfigFile(path, stdinName string, stdin io.Reader) (*file.File, error) {
 	if path == "-" {
-		return file.Read("standard input", stdin)
+		return file.Read(stdinName, stdin)
 	}
 	f, err := os.Open(path)
 	if err != nil {

@@ -14,8 +14,8 @@ import (
 )
 
 // Check refuses an edit that the agent would refuse, and otherwise returns what
-// its user should know. Rows that were bad before, and are not the edit's, do
-// not stand in its way. Force allows a change that cuts a VIP's connections.
+// its user should know. A clash that was there before does not stand in its way,
+// unless a file repeats it. Force allows a change that cuts a VIP's connections.
 func (e *Edit) Check(ctx context.Context, force bool) (notes []string, err error) {
 	r := config.NewResolver(nil)
 	before, wereBad := r.Resolve(e.before, e.appl)
@@ -29,7 +29,10 @@ func (e *Edit) Check(ctx context.Context, force bool) (notes []string, err error
 		if appl { // what a controller has left of a deleted row does not count
 			return known[*fault] || e.named[id] && e.after[id.Key()] == nil
 		}
-		return known[*fault] && !e.named[id] && (e.file == nil || !e.file.Tables[id.Table])
+		if known[*fault] && e.named[id] {
+			notes = append(notes, "as before, "+fault.Reason)
+		}
+		return known[*fault] && (e.file == nil || !e.file.Tables[id.Table])
 	})
 	if len(bad) == 0 && !force {
 		if bad, err = e.reshaped(ctx, before, after); err != nil {
@@ -38,7 +41,7 @@ func (e *Edit) Check(ctx context.Context, force bool) (notes []string, err error
 	}
 	switch {
 	case len(bad) == 0:
-		return e.notes(after), nil
+		return append(notes, e.notes(after)...), nil
 	case e.file != nil:
 		return nil, e.file.Explain(bad)
 	}

@@ -1,0 +1,1 @@
+"""Stands in for the Python binding of sonic-swss-common."""

@@ -1,0 +1,58 @@
+import functools
+import json
+import os
+from typing import Any, Optional
+
+import redis
+
+FieldValuePairs = list
+
+
+@functools.cache
+def connect(name: str) -> Any:
+    with open(os.environ.get('PRISM_DB_CONFIG', '/var/run/redis/sonic-db/database_config.json')) as file:
+        layout = json.load(file)
+    database = layout['DATABASES'][name]
+    socket = layout['INSTANCES'][database['instance']]['unix_socket_path']
+    return redis.Redis(unix_socket_path=socket, db=database['id'], decode_responses=True,
+                       encoding_errors='surrogateescape')
+
+
+class SonicV2Connector:
+    def get_redis_client(self, name: str) -> Any:
+        return connect(name)
+
+    def keys(self, name: str, pattern: str = '*') -> list[str]:
+        return connect(name).keys(pattern)
+
+    def get_all(self, name: str, key: str) -> dict[str, str]:
+        try:
+            return connect(name).hgetall(key)
+        except redis.ResponseError as error:
+            raise RuntimeError(str(error)) from None  # as SWIG reports it
+
+    def delete(self, name: str, key: str) -> int:
+        return connect(name).delete(key)
+
+
+class ConfigDBConnector:
+    def set_entry(self, table: str, key: str, row: Optional[dict[str, str]]) -> None:
+        """Writes the new fields and then deletes each leftover, not atomically, as SONiC does."""
+        client, key = connect('CONFIG_DB'), table + '|' + key
+        if row is None:
+            client.delete(key)
+            return
+        row = row or {'NULL': 'NULL'}
+        leftovers = set(client.hkeys(key)) - set(row)
+        client.hset(key, mapping=row)
+        for field in leftovers:
+            client.hdel(key, field)
+
+
+class Table:
+    def __init__(self, client: Any, name: str) -> None:
+        self.client, self.name = client, name
+
+    def set(self, key: str, fields: list[tuple[str, str]], op: str, prefix: str, ttl: int) -> None:
+        self.client.hset(self.name + '|' + key, mapping=dict(fields))
+        self.client.expire(self.name + '|' + key, ttl)
