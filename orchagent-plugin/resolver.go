@@ -118,7 +118,12 @@ func (r *Resolver) Run(ctx context.Context) {
 	defer tasks.Wait()
 	always := func() bool { return true } // plain Linux never marks CONFIG_DB as loaded
 	for db, tables := range map[*sonic.DB][]string{r.appl: topology.ApplTables, r.conf: topology.ConfigTables, r.state: topology.StateTables} {
-		onChange := func(changes []sonic.Change) { r.apply(changes, func() { r.listed[db] = true }) }
+		onChange := func(changes []sonic.Change) {
+			if db == r.conf { // a reload does not change the router's MAC
+				changes = slices.DeleteFunc(changes, func(c sonic.Change) bool { return c.Lost })
+			}
+			r.apply(changes, func() { r.listed[db] = true })
+		}
 		tasks.Go(func() { db.Watch(ctx, sonic.WatchOptions{Tables: tables, OnChange: onChange, Unmarked: always}) })
 	}
 	tasks.Go(func() { r.follower.run(ctx, r.log) })
