@@ -8,6 +8,7 @@ var (
 	ErrExists    = errors.New("entry exists")
 	ErrNotFound  = errors.New("no such entry")
 	ErrTableFull = errors.New("table is full")
+	ErrInvalid   = errors.New("invalid entry")
 )
 
 // Traffic is a packet and byte counter.
@@ -19,7 +20,7 @@ type Traffic struct {
 type Counters struct {
 	VIPs    map[VIPID]Traffic
 	DIPs    map[DIPID]Traffic
-	Reasons map[string]uint64 // packets, by the name of each reason to drop
+	Reasons map[string]uint64 // packets, by the name of each Reason
 }
 
 // Plane is a data plane that runs the program: XDP, or the Go model. It is

@@ -42,14 +42,16 @@ func (s Signature) AddrPort() netip.AddrPort {
 	return netip.AddrPortFrom(netip.AddrFrom4([4]byte{byte(s >> 40), byte(s >> 32), byte(s >> 24), byte(s >> 16)}), uint16(s))
 }
 
-// Bin returns the connection's bin among count bins that start at base. The
-// VIP's id is left out of the hash, so that two switches agree.
-func (s Signature) Bin(base BinID, count uint32) BinID {
+// Bin returns the connection's bin among count bins that start at base.
+func (s Signature) Bin(base BinID, count uint32) BinID { return base + BinID(s.Hash()%count) }
+
+// Hash is the CRC-32 of Client. The VIP's id is left out, so that two switches agree.
+func (s Signature) Hash() uint32 {
 	crc := ^uint32(0)
 	for shift := 40; shift >= 0; shift -= 8 {
 		crc = crc32.IEEETable[byte(crc)^byte(s>>shift)] ^ crc>>8
 	}
-	return base + BinID(^crc%count)
+	return ^crc
 }
 
 func (s Signature) String() string { return fmt.Sprintf("%016x", uint64(s)) }

@@ -43,7 +43,7 @@ type VIP struct {
 // SYNLimit sets a VIP's meter. It is only ever modified, and a Snapshot leaves it out.
 type SYNLimit struct {
 	VIP  VIPID
-	Rate uint32 // SYNs a second; 0 is no limit
+	Rate uint32 // SYNs a second, and the largest burst; 0 is no limit
 }
 
 // Return recognises what servers send from From, its key. Under NAT that is a
@@ -82,7 +82,7 @@ type Pin struct {
 }
 
 // Hop is the first hop towards a server. The zero Hop leaves the routing to
-// the fixed pipeline, which NextHop mode cannot do.
+// the fixed pipeline, which NextHop mode cannot do. So does any without a DstMAC.
 type Hop struct {
 	Port   uint16 // P4 port number
 	VLAN   uint16 // 802.1Q tag to send, or zero for none
@@ -101,7 +101,19 @@ type DIP struct {
 	// For VXLAN only. TunnelSource is of Addr's family.
 	VNI          uint32
 	TunnelSource netip.Addr
+	// TunnelMTU is the longest outer packet, or zero for DefaultTunnelMTU. The
+	// sender of a segment that would not fit is told so by ICMP.
+	TunnelMTU uint16
 }
+
+// What VXLAN mode sends. The server's VXLAN device must have TunnelServerMAC.
+const (
+	VXLANPort        = 4789
+	DefaultTunnelMTU = 1500
+	TunnelServerMAC  = "02:50:52:49:53:4d"
+
+	minTunnelMTU = 576
+)
 
 func (VIP) entry()      {}
 func (SYNLimit) entry() {}
