@@ -2,7 +2,6 @@ package balancer
 
 import (
 	"net/netip"
-	"slices"
 	"time"
 
 	"github.com/prism-lb/prism/internal/pipeline"
@@ -43,29 +42,13 @@ func (b *Balancer) describe(c *conn) Connection {
 	return out
 }
 
-// Pins returns the pinned connections: those with the lowest signatures, if there
-// are more than limit.
+// Pins returns up to limit of the pinned connections. Those that it returns go
+// on being returned while they stay pinned.
 func (b *Balancer) Pins(now time.Duration, limit int) []Connection {
 	b.advance(now)
-	var sigs []pipeline.Signature
-	highest := ^pipeline.Signature(0)
-	cut := func() {
-		if slices.Sort(sigs); len(sigs) > limit {
-			sigs, highest = sigs[:limit], sigs[limit]
-		}
-	}
-	for sig, p := range b.pins {
-		if sig < highest && p.have.pins() {
-			if sigs = append(sigs, sig); len(sigs)/2 > limit {
-				cut()
-			}
-		}
-	}
-	cut()
-	out := make([]Connection, len(sigs))
-	for i, sig := range sigs {
-		p := b.pins[sig]
-		c := b.find(p.v, p.bin, sig)
+	out := make([]Connection, min(limit, len(b.inForce)))
+	for i, p := range b.inForce[:len(out)] {
+		c := b.find(p.v, p.bin, p.sig)
 		out[i] = b.describe(&c)
 	}
 	return out

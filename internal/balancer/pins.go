@@ -29,14 +29,31 @@ type pin struct {
 	doomed     bool   // its entry goes with it
 	job        uint64 // the last job that wrote it
 	since      time.Duration
-	testIndex  int // its place in pinTable.tests, while want is counter
+	// Its places in pinTable.tests and pinTable.inForce.
+	testIndex, forceIndex int
 	keepAlive
+}
+
+// pinSet is records in no order, each of which knows its place.
+type pinSet []*pin
+
+// keep adds or removes a record, as its membership changes.
+func (s *pinSet) keep(p *pin, was, is bool, index func(*pin) *int) {
+	switch last := len(*s) - 1; {
+	case is && !was:
+		*index(p), *s = last+1, append(*s, p)
+	case was && !is:
+		moved := (*s)[last]
+		(*s)[*index(p)], *index(moved) = moved, *index(p)
+		(*s)[last], *s = nil, (*s)[:last]
+	}
 }
 
 type pinTable struct {
 	pins     map[pipeline.Signature]*pin
 	pinned   int    // records that want a pin
-	tests    []*pin // records that want a counter
+	tests    pinSet // records that want a counter
+	inForce  pinSet // records whose pin the target has
 	occupied int    // records that the target has
 
 	// Records whose want and have may differ. A move has its own queue.
@@ -108,14 +125,8 @@ func (b *Balancer) forget(p *pin) {
 
 // setRoles is the one place where want and have change, and keeps the counts.
 func (b *Balancer) setRoles(p *pin, want, have role) {
-	if p.want == counter && want != counter {
-		last := b.tests[len(b.tests)-1]
-		b.tests[p.testIndex], last.testIndex = last, p.testIndex
-		b.tests = b.tests[:len(b.tests)-1]
-	} else if want == counter && p.want != counter {
-		p.testIndex = len(b.tests)
-		b.tests = append(b.tests, p)
-	}
+	b.tests.keep(p, p.want == counter, want == counter, func(p *pin) *int { return &p.testIndex })
+	b.inForce.keep(p, p.have.pins(), have.pins(), func(p *pin) *int { return &p.forceIndex })
 	b.tally(p, -1)
 	p.want, p.have = want, have
 	b.tally(p, 1)

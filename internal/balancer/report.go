@@ -110,6 +110,8 @@ type DIPStatus struct {
 	Bins        int
 	Connections int
 	Pinned      int
+	// Unanswered says that a SYN has timed out since the server's last reply was seen.
+	Unanswered bool
 }
 
 // Connection is an entry of the SCT.

@@ -18,15 +18,12 @@ func (b *Balancer) Status(now time.Duration) Status {
 		PinCapacity: b.mctLimit(), Totals: b.totals, WriteError: b.writeError,
 	}
 	for _, v := range b.vips {
-		for _, d := range v.dips {
-			s.Pins += d.pins
-		}
 		// A VIP that has made way for its new shape is reported by that.
 		if !v.dismantling || !v.listed && v.label == v.config.Name || b.rebind {
 			s.VIPs = append(s.VIPs, b.vipStatus(v))
 		}
 	}
-	s.Tests = b.occupied - s.Pins
+	s.Pins, s.Tests = len(b.inForce), b.occupied-len(b.inForce)
 	slices.SortFunc(s.VIPs, func(a, b VIPStatus) int { return cmp.Compare(a.Config.Name, b.Config.Name) })
 	return s
 }
@@ -147,6 +144,7 @@ func (b *Balancer) dipStatus(d *dip) DIPStatus {
 		Bins: d.bins, Connections: int(b.loadOf(d).entries), Pinned: d.pins,
 	}
 	s.State, s.Reason = b.dipState(d)
+	s.Unanswered = d.unanswered > b.loadOf(d).replied
 	return s
 }
 

@@ -180,7 +180,10 @@ func (b *Balancer) expireUnanswered(c *conn, m meta, age tick) bool {
 	}
 	sure := c.n.lastLoss <= opened && !c.n.is(binIncomplete) && !m.is(unsure)
 	if m.state() == HalfOpen {
-		if sure = sure && b.loads[c.dip()].replied >= opened; sure {
+		if b.loads[c.dip()].replied < opened {
+			sure, b.dips[c.dip()].unanswered = false, opened
+		}
+		if sure {
 			c.n.pruned = b.tick
 		}
 	}

@@ -141,6 +141,7 @@ type dip struct {
 	// When it began to take bins under slow_start, to drain, and to be unused.
 	joined, draining, unused time.Duration
 	blocked                  string
+	unanswered               tick // when a SYN came to which, as to all since, no reply was seen
 
 	entry      pipeline.DIP
 	back       pipeline.Return
