@@ -27,10 +27,45 @@ func (c Capacity) Check(u Update) error {
 	case u.Op != Delete:
 		fault = c.valueFault(u.Entry)
 	}
-	if fault != "" {
-		return fmt.Errorf("%w: %s", ErrInvalid, fault)
+	return invalid(fault)
+}
+
+// CheckKey is Check for a read.
+func (c Capacity) CheckKey(key Entry) error { return invalid(c.keyFault(key)) }
+
+// Apply is a Plane's Write, given the way to write one update that has passed Check.
+func (c Capacity) Apply(updates []Update, write func(Update) error) (errs []error) {
+	for i, u := range updates {
+		err := c.Check(u)
+		if err == nil {
+			err = write(u)
+		}
+		if err != nil {
+			if errs == nil {
+				errs = make([]error, len(updates))
+			}
+			errs[i] = err
+		}
+	}
+	return errs
+}
+
+// Allowed returns why op cannot be done to a row that exists, or does not.
+func (op Op) Allowed(exists bool) error {
+	switch {
+	case op == Insert && exists:
+		return ErrExists
+	case op != Insert && !exists:
+		return ErrNotFound
 	}
 	return nil
+}
+
+func invalid(fault string) error {
+	if fault == "" {
+		return nil
+	}
+	return fmt.Errorf("%w: %s", ErrInvalid, fault)
 }
 
 func (c Capacity) keyFault(entry Entry) string {

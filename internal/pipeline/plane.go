@@ -23,6 +23,11 @@ type Counters struct {
 	Reasons map[string]uint64 // packets, by the name of each Reason
 }
 
+// NewCounters returns Counters that are empty, and ready to be filled.
+func NewCounters() Counters {
+	return Counters{VIPs: map[VIPID]Traffic{}, DIPs: map[DIPID]Traffic{}, Reasons: map[string]uint64{}}
+}
+
 // Plane is a data plane that runs the program: XDP, or the Go model. It is
 // safe for concurrent use.
 type Plane interface {
@@ -30,7 +35,7 @@ type Plane interface {
 	// error or nil for each.
 	Write(updates []Update) []error
 	Snapshot() (Snapshot, error)
-	// Clear empties every table and counter, and drops queued events.
+	// Clear empties every table and counter, and drops queued events and the cookie.
 	Clear() error
 	// Cookie is the pipeline's cookie, kept for as long as the tables are.
 	// Before the first SetCookie there is none.
