@@ -25,8 +25,9 @@ var (
 
 const (
 	defaultTimeout = 10 * time.Second
-	// requestSize is the most updates, or entities to read, in one request.
-	requestSize = 2048
+	// The most updates, and the most filters, in one request.
+	writeSize = 2048
+	readSize  = 32768
 )
 
 // ClientOptions say how to reach a target.
@@ -166,8 +167,8 @@ func (c *Client) SetPipeline(ctx context.Context, config *p4v1.ForwardingPipelin
 // then over, so that the target refuses whatever is still on its way.
 func (c *Client) Write(ctx context.Context, updates []*p4v1.Update) ([]error, error) {
 	var errs []error
-	for at := 0; at < len(updates); at += requestSize {
-		part := updates[at:min(at+requestSize, len(updates))]
+	for at := 0; at < len(updates); at += writeSize {
+		part := updates[at:min(at+writeSize, len(updates))]
 		dog := c.watchdog()
 		_, err := c.rpc.Write(ctx, &p4v1.WriteRequest{DeviceId: c.options.DeviceID, ElectionId: c.election, Updates: part})
 		dog.Stop()
@@ -189,7 +190,7 @@ func (c *Client) Write(ctx context.Context, updates []*p4v1.Update) ([]error, er
 // Read calls visit for every entity that matches one of the filters. The
 // timeout applies to each part of the answer, not to the whole.
 func (c *Client) Read(ctx context.Context, filters []*p4v1.Entity, visit func(*p4v1.Entity) error) error {
-	for part := range slices.Chunk(filters, requestSize) {
+	for part := range slices.Chunk(filters, readSize) {
 		if err := c.read(ctx, part, visit); err != nil {
 			return cmp.Or(c.Err(), err)
 		}

@@ -3,6 +3,7 @@ package p4rt
 import (
 	"slices"
 	"sync"
+	"time"
 
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
@@ -78,6 +79,13 @@ func (w *digestWindow) ownedBy(c *session) bool {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	return w.owner == c
+}
+
+// timeout is how long the client lets a digest wait for others.
+func (w *digestWindow) timeout() time.Duration {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return time.Duration(w.config.GetMaxTimeoutNs())
 }
 
 // reset turns the digest off, and calls empty while nothing else uses the queue.

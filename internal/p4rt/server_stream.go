@@ -15,12 +15,15 @@ import (
 // redeliveryHeader, on the stream, tells a client that digests are kept until acknowledged.
 const redeliveryHeader = "p4rt-digest-redelivery"
 
-// The digest queue is polled: often while it has had something within
-// idleAfter, and seldom otherwise.
+// The digest queue is polled at the client's max_timeout_ns, within these
+// bounds. It is polled at minPoll for a moment after a hurry, and no more often
+// than idlePoll once it has been empty for idleAfter.
 const (
-	busyPoll  = 500 * time.Microsecond
+	minPoll   = 500 * time.Microsecond
+	maxPoll   = 100 * time.Millisecond
 	idlePoll  = 20 * time.Millisecond
 	idleAfter = 250 * time.Millisecond
+	hurryFor  = 3 * time.Millisecond
 )
 
 // session is one client's stream.
@@ -46,9 +49,9 @@ func (s *server) StreamChannel(stream p4v1.P4Runtime_StreamChannelServer) error 
 	go func() { ended <- s.receive(c) }()
 
 	var (
-		list        DigestList
-		wake, hurry <-chan struct{} // nil, unless the client has been told that it is primary
-		lastSent    time.Time
+		list              DigestList
+		wake, hurry       <-chan struct{} // nil, unless the client has been told that it is primary
+		lastSent, hurried time.Time
 	)
 	poll := time.NewTimer(idlePoll)
 	defer poll.Stop()
@@ -67,9 +70,9 @@ func (s *server) StreamChannel(stream p4v1.P4Runtime_StreamChannelServer) error 
 		case refusal := <-c.refusals:
 			err = stream.Send(&p4v1.StreamMessageResponse{Update: &p4v1.StreamMessageResponse_Error{Error: refusal}})
 		case <-wake:
-			packets = true
+			packets, hurried = true, time.Now()
 		case <-hurry:
-			lastSent = time.Now()
+			hurried = time.Now()
 		case <-poll.C:
 		}
 		if err != nil {
@@ -96,10 +99,12 @@ func (s *server) StreamChannel(stream p4v1.P4Runtime_StreamChannelServer) error 
 		switch {
 		case full:
 			poll.Reset(0)
+		case time.Since(hurried) < hurryFor:
+			poll.Reset(minPoll)
 		case time.Since(lastSent) < idleAfter:
-			poll.Reset(busyPoll)
+			poll.Reset(min(max(s.digests.timeout(), minPoll), maxPoll))
 		default:
-			poll.Reset(idlePoll)
+			poll.Reset(min(max(s.digests.timeout(), idlePoll), maxPoll))
 		}
 	}
 }

@@ -30,6 +30,12 @@ type Action struct {
 	params []Field
 }
 
+// SameIDs reports whether two tables encode their entries alike.
+func (t *Table) SameIDs(other *Table) bool {
+	return t.ID == other.ID && slices.Equal(t.key, other.key) &&
+		slices.EqualFunc(t.actions, other.actions, func(a, b *Action) bool { return a.id == b.id && slices.Equal(a.params, b.params) })
+}
+
 // Row is an entry's values, in the order in which the fields were given to the
 // Schema. Arrays keep it off the heap.
 type Row struct {

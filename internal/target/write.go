@@ -1,0 +1,116 @@
+package target
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/prism-lb/prism/internal/p4rt/p4v1"
+	"github.com/prism-lb/prism/internal/pipeline"
+	"github.com/prism-lb/prism/internal/wire"
+)
+
+// writeStep bounds the messages that a large Write has in memory.
+const writeStep = 2048
+
+// Write applies updates that do not depend on one another. Inserting what
+// exists replaces it, modifying what is missing inserts it, and deleting what
+// is missing succeeds.
+//
+// The first result is nil if all are in force, or else has an error or nil for
+// each; an error means that the update had no effect. The second means that the
+// outcome is unknown, and the connection is then over.
+func (t *Target) Write(ctx context.Context, updates []pipeline.Update) ([]error, error) {
+	var errs []error
+	fail := func(at int, err error) {
+		if errs == nil {
+			errs = make([]error, len(updates))
+		}
+		errs[at] = err
+	}
+	for start := 0; start < len(updates); start += writeStep {
+		step := updates[start:min(start+writeStep, len(updates))]
+		storage := make([]p4v1.Update, len(step))
+		messages, places := make([]*p4v1.Update, 0, len(step)), make([]int, 0, len(step))
+		for i, u := range step {
+			if err := t.encode(u, &storage[i]); err != nil {
+				fail(start+i, err)
+				continue
+			}
+			messages, places = append(messages, &storage[i]), append(places, start+i)
+		}
+		each, err := t.write(ctx, messages)
+		if err != nil {
+			return nil, fmt.Errorf("write to the target: %w", err)
+		}
+		for i, err := range each {
+			if err != nil {
+				fail(places[i], err)
+			}
+		}
+	}
+	t.installed.apply(updates, errs)
+	return errs, nil
+}
+
+// encode checks an update first, because BMv2 takes ids that its arrays lack.
+func (t *Target) encode(u pipeline.Update, m *p4v1.Update) (err error) {
+	if _, meter := u.Entry.(pipeline.SYNLimit); meter && u.Op == pipeline.Insert {
+		u.Op = pipeline.Modify
+	}
+	if err := t.capacity.Check(u); err != nil {
+		return err
+	}
+	m.Type = p4v1.Update_Type(u.Op)
+	m.Entity, err = t.program.Encode(u.Entry, u.Op != pipeline.Delete)
+	return err
+}
+
+// write makes a second request for the updates that were of the wrong type.
+func (t *Target) write(ctx context.Context, updates []*p4v1.Update) ([]error, error) {
+	errs, err := t.client.Write(ctx, updates)
+	if errs == nil {
+		return nil, err
+	}
+	var (
+		again  []*p4v1.Update
+		places []int
+	)
+	for i, u := range updates {
+		errs[i] = wire.DecodeError(errs[i])
+		exists, missing := errors.Is(errs[i], pipeline.ErrExists), errors.Is(errs[i], pipeline.ErrNotFound)
+		switch {
+		case u.Type == p4v1.Update_INSERT && exists:
+			again, places = append(again, &p4v1.Update{Type: p4v1.Update_MODIFY, Entity: u.Entity}), append(places, i)
+		case u.Type == p4v1.Update_MODIFY && missing:
+			again, places = append(again, &p4v1.Update{Type: p4v1.Update_INSERT, Entity: u.Entity}), append(places, i)
+		case u.Type != p4v1.Update_DELETE || !missing:
+			continue
+		}
+		errs[i] = nil
+	}
+	second, err := t.client.Write(ctx, again)
+	if err != nil {
+		return nil, err
+	}
+	for i, err := range second {
+		errs[places[i]] = wire.DecodeError(err)
+	}
+	if !slices.ContainsFunc(errs, func(err error) bool { return err != nil }) {
+		return nil, nil
+	}
+	return errs, nil
+}
+
+// Release puts punts through the pipeline again. The target does not confirm
+// it, so a later Write may overtake them.
+func (t *Target) Release(ctx context.Context, punts []pipeline.Punt) error {
+	for _, punt := range punts {
+		punt.Frame = slices.Clone(punt.Frame) // it is sent after Release returns
+		if err := t.client.SendPacket(ctx, t.program.EncodeRelease(punt)); err != nil {
+			return fmt.Errorf("release a SYN: %w", err)
+		}
+	}
+	return nil
+}
