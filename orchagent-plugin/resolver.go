@@ -41,14 +41,15 @@ type Resolver struct {
 	lost     bool         // and rows went in a flush
 
 	// mu guards what callers see. It is never held for long.
-	mu     sync.Mutex
-	wanted []netip.Addr // sorted; nil before the first Set
-	ports  map[string]uint16
-	grace  time.Duration
-	routes map[netip.Addr]balancer.Route
-	local  []netip.Addr
-	ready  bool
-	empty  bool
+	mu      sync.Mutex
+	wanted  []netip.Addr // sorted; nil before the first Set
+	ports   map[string]uint16
+	grace   time.Duration
+	routes  map[netip.Addr]balancer.Route
+	local   []netip.Addr
+	ready   bool
+	empty   bool
+	pending bool
 }
 
 // NewResolver returns a Resolver of APPL_DB, CONFIG_DB and STATE_DB. Saved, which
@@ -85,19 +86,29 @@ func (r *Resolver) Set(c config.Config, also []netip.Addr) {
 	}
 	r.wanted, r.ports = wanted, c.Ports
 	if r.ready && !r.empty {
-		r.routes = withPending(maps.Clone(r.routes), wanted)
+		r.routes = maps.Clone(r.routes)
+		r.pending = markPending(r.routes, wanted) || r.pending
 	}
 	r.follower.want(wanted)
 }
 
-// withPending keeps a new server from getting bins before it has been looked up.
-func withPending(routes map[netip.Addr]balancer.Route, wanted []netip.Addr) map[netip.Addr]balancer.Route {
+// markPending keeps a new server from getting bins before it has been looked up,
+// and reports whether there is one.
+func markPending(routes map[netip.Addr]balancer.Route, wanted []netip.Addr) (pending bool) {
 	for _, addr := range wanted {
 		if _, ok := routes[addr]; !ok {
 			routes[addr] = balancer.Route{Unreachable: "its route is being looked up"}
+			pending = true
 		}
 	}
-	return routes
+	return pending
+}
+
+// Pending reports that Routes calls a server unreachable only because it is still being looked up.
+func (r *Resolver) Pending() bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.pending
 }
 
 // Routes returns the way to each server, and the switch's own addresses. Neither
@@ -142,7 +153,9 @@ func (r *Resolver) Run(ctx context.Context) {
 		}
 		select {
 		case <-r.wake:
-			sleep(ctx, settleTime)
+			if !r.Pending() {
+				sleep(ctx, settleTime)
+			}
 		case <-tick.C:
 		case <-ctx.Done():
 			return
@@ -188,9 +201,7 @@ func (r *Resolver) update(m *memory, host []netip.Addr, force bool) bool {
 
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if !empty {
-		withPending(routes, r.wanted)
-	}
+	r.pending = !empty && markPending(routes, r.wanted)
 	if !r.ready || !maps.Equal(routes, r.routes) || !slices.Equal(local, r.local) {
 		signal(r.changed)
 	}

@@ -141,7 +141,9 @@ func TestRoutesFollowTheTables(t *testing.T) {
 	if got := r.route(far); got == "kernel" {
 		t.Error("a server that is not looked up yet was left to the kernel")
 	}
-	r.await(far, "port 8")
+	if r.await(far, "port 8"); r.Pending() {
+		t.Error("still pending once every server is looked up")
+	}
 	for _, step := range [][2]string{
 		{"HSET ROUTE_TABLE:10.9.0.5 nexthop 10.0.1.2 ifname Ethernet4", "port 4"},
 		{"HSET PORT_TABLE:Ethernet4 oper_status down", "Ethernet4 is down"},
