@@ -52,10 +52,8 @@ spec:
           volumeMounts:
             - {name: redis, mountPath: /var/run/redis}
             - {name: state, mountPath: /run/prism}
-            - {name: bpf, mountPath: /sys/fs/bpf}
             - {name: tls, mountPath: /etc/sonic/prism, readOnly: true}
       volumes:
         - {name: redis, hostPath: {path: /var/run/redis, type: Directory}}
         - {name: state, hostPath: {path: /run/prism, type: DirectoryOrCreate}}
-        - {name: bpf, hostPath: {path: /sys/fs/bpf, type: Directory}}
         - {name: tls, hostPath: {path: /etc/sonic/prism, type: DirectoryOrCreate}}

@@ -21,7 +21,7 @@ libc6-dev         /usr/include/stdio.h          test
 libyang2-tools    yanglint                      test
 python3           /usr/bin/python3              test testbed lint
 python3-click     py:click                      test lint
-python3-redis     py:redis                      test lint
+python3-redis     py:redis                      test testbed lint
 python3-tabulate  py:tabulate                   test lint
 podman            podman                        test image
 runc              runc                          test image
