@@ -1,6 +1,7 @@
 """The `config prism` commands.
 
-SONiC copies this one file to the host, so it stands alone. It writes CONFIG_DB
+Releases before 202305 copy just one file to the host for each command, so this
+one holds the fields, the rules and the commands together. It writes CONFIG_DB
 itself, by the rules of `prism config`; the tests hold the two to the same
 fields, rows and refusals.
 """

@@ -141,7 +141,7 @@ func (r *Resolver) wish(id schema.ID) layers {
 	return layers{layer(id.Key(), inForce.config), layer(id.ApplKey(), inForce.appl)}
 }
 
-// settle tries the pending rows, and reports whether any got into force.
+// settle tries the pending rows, and reports whether a second try might differ.
 func (r *Resolver) settle() (refused faults, progress bool) {
 	refused = faults{}
 	var wishes []version
@@ -165,10 +165,11 @@ func (r *Resolver) settle() (refused faults, progress bool) {
 		deleted := old.config != nil && wish.config == nil || old.appl != nil && wish.appl == nil
 		if deleted && missing(id, wish) != nil {
 			r.ledger.remove(id)
+			progress = true
 		}
 	}
 	maps.Copy(refused, r.ledger.admit(wishes))
-	progress = slices.ContainsFunc(wishes, func(v version) bool { return refused[v.id] == nil })
+	progress = progress || slices.ContainsFunc(wishes, func(v version) bool { return refused[v.id] == nil })
 	r.pending = map[schema.ID]bool{}
 	for _, id := range slices.SortedFunc(maps.Keys(refused), schema.ID.Compare) {
 		r.pending[id] = true
