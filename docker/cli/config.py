@@ -83,6 +83,7 @@ FIELDS = {
         'max_connections': number(0, 2 * 10**9, '0', 'the most connections to track; 0 leaves it to the agent'),
         'mct_limit': number(0, 2 * 10**9, '0', "the most pins to use; 0 is the size of the target's table"),
         'tunnel_source': Field('address', 'the source address of VXLAN packets, which mode vxlan needs', ADDRESS_FORM),
+        'tunnel_mtu': number(1280, 9216, '1500', 'the MTU of the network that carries VXLAN packets'),
         'nat_exempt': Field('prefixes', 'clients that connect straight to NAT servers, whose replies are left alone',
                             PREFIXES_FORM),
         'flush_grace_s': number(0, DAY, '300', "how long APPL_DB's rows stay in force after a flush", 's'),

@@ -26,7 +26,7 @@ type source struct {
 	id         schema.ID
 	raw, clean map[string]string
 	fault      *schema.Fault
-	seen       uint64 // the last call of Resolve that had it
+	seen       uint64 // the last call that had it
 }
 
 // NewResolver returns a Resolver that goes on from what an earlier one's
@@ -53,10 +53,22 @@ func (r *Resolver) Resolve(configDB, applDB Rows) (Config, []*RowError) {
 	if seen := r.read(configDB) + r.read(applDB); seen != len(r.sources) {
 		for key, s := range r.sources {
 			if s.seen != r.calls {
-				delete(r.sources, key)
-				delete(r.bad, key)
-				r.pending[s.id] = true
+				r.forget(key)
 			}
+		}
+	}
+	return r.Update(nil)
+}
+
+// Update is Resolve for a caller that knows what has changed: it takes only
+// those rows, of either database, with nil for a row that is gone. Its cost does
+// not grow with the number of servers in other pools.
+func (r *Resolver) Update(changed Rows) (Config, []*RowError) {
+	r.calls++
+	r.read(changed)
+	for key, row := range changed {
+		if row == nil {
+			r.forget(key)
 		}
 	}
 	// A change that is let in may make room for one that was refused.
@@ -105,6 +117,14 @@ func (r *Resolver) read(rows Rows) (seen int) {
 		seen++
 	}
 	return seen
+}
+
+func (r *Resolver) forget(key string) {
+	if s := r.sources[key]; s != nil {
+		delete(r.sources, key)
+		delete(r.bad, key)
+		r.pending[s.id] = true
+	}
 }
 
 func newSource(id schema.ID, row map[string]string) *source {

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"encoding/json"
 	"fmt"
-	"maps"
 	"net/netip"
 	"reflect"
 	"slices"
@@ -48,13 +47,21 @@ func summary(c config.Config) string {
 	return strings.Join(parts, " ")
 }
 
+func TestUpdateTakesOnlyChanges(t *testing.T) {
+	r := config.NewResolver(write(config.Rows{}, web, s1, "PRISM_DIP|web|2.0.0.2"))
+	c, errs := r.Update(write(config.Rows{"PRISM_DIP|web|2.0.0.2": nil}, "PRISM_DIP_TABLE:web:s1 weight=3"))
+	if got := summary(c); got != "web/s1=2.0.0.1*3 web=1.0.0.1:80" || errs != nil {
+		t.Errorf("got %s, %v", got, errs)
+	}
+}
+
 func TestDefaults(t *testing.T) {
 	c, err := config.Parse(write(config.Rows{}, "PRISM_VIP|web address=10.200.0.1 port=80", "PRISM_DIP|web|10.0.1.2 NULL=NULL",
 		"PRISM_PORT|Ethernet4 id=2", "PRISM_GLOBAL|global nat_exempt@=10.9.0.0/16", "PORT|Ethernet0 mtu=9100"))
 	want := config.Config{
 		Global: config.Global{
 			DeviceID: 1, PollInterval: 10 * time.Millisecond, UpdateLimit: 500 * time.Millisecond, SYNACKTimeout: 3 * time.Second,
-			SYNWindow: 5 * time.Second, CloseLinger: 5 * time.Second, FlushGrace: 300 * time.Second,
+			SYNWindow: 5 * time.Second, CloseLinger: 5 * time.Second, FlushGrace: 300 * time.Second, TunnelMTU: 1500,
 			NATExempt: []netip.Prefix{netip.MustParsePrefix("10.9.0.0/16")},
 		},
 		VIPs: map[string]config.VIP{"web": {
@@ -235,12 +242,11 @@ func BenchmarkParse(b *testing.B) {
 	}
 }
 
-func BenchmarkResolveOneChange(b *testing.B) {
-	rows := large(1000, 10)
-	r := config.NewResolver(maps.Clone(rows))
+func BenchmarkUpdateOneRow(b *testing.B) {
+	r := config.NewResolver(large(1000, 10))
 	for i := 0; b.Loop(); i++ {
-		rows["PRISM_DIP|v0000|s00000"]["weight"] = fmt.Sprint(i % 7)
-		if c, _ := r.Resolve(rows, nil); int(c.Pools["v0000"].DIPs[0].Weight) != i%7 {
+		changed := write(config.Rows{}, fmt.Sprint("PRISM_DIP|v0000|s00000 address=2.0.0.0 weight=", i%7))
+		if c, _ := r.Update(changed); int(c.Pools["v0000"].DIPs[0].Weight) != i%7 {
 			b.Fatal("the change was missed")
 		}
 	}

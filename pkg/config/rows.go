@@ -205,6 +205,7 @@ func typedGlobal(f fields) (Global, *schema.Fault) {
 		MaxConnections: int(f.number("max_connections")),
 		MCTLimit:       int(f.number("mct_limit")),
 		TunnelSource:   f.address("tunnel_source"),
+		TunnelMTU:      uint16(f.number("tunnel_mtu")),
 		FlushGrace:     f.seconds("flush_grace_s"),
 		MetricsAddress: f.text("metrics_address"),
 		TLSCA:          f.text("tls_ca"),

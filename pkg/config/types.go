@@ -131,6 +131,7 @@ type Global struct {
 	MaxConnections int // 0 leaves the limit to the agent
 	MCTLimit       int // 0 is the size of the target's table
 	TunnelSource   netip.Addr
+	TunnelMTU      uint16 // of the network that carries the tunnels
 	NATExempt      []netip.Prefix
 	FlushGrace     time.Duration
 	MetricsAddress string

@@ -45,8 +45,7 @@ func (db *DB) scan(ctx context.Context, tables []string, page func(keys []string
 			return err
 		}
 		keys = slices.DeleteFunc(keys, func(key string) bool {
-			table, _, ok := strings.Cut(key, db.separator)
-			return !ok || !slices.Contains(tables, table)
+			return !slices.ContainsFunc(tables, func(table string) bool { return strings.HasPrefix(key, table+db.separator) })
 		})
 		if err := page(keys); err != nil {
 			return err

@@ -146,6 +146,7 @@ var Global = &Table{Name: "PRISM_GLOBAL", Keys: []string{"row"}, MaxRows: 1, Fie
 	{Name: "max_connections", Kind: Number, Max: 2e9, Default: "0", Help: "the most connections to track; 0 leaves it to the agent"},
 	{Name: "mct_limit", Kind: Number, Max: 2e9, Default: "0", Help: "the most pins to use; 0 is the size of the target's table"},
 	{Name: "tunnel_source", Kind: Address, Help: "the source address of VXLAN packets, which mode vxlan needs"},
+	{Name: "tunnel_mtu", Kind: Number, Min: 1280, Max: 9216, Default: "1500", Help: "the MTU of the network that carries VXLAN packets"},
 	{Name: "nat_exempt", Kind: Prefixes, Help: "clients that connect straight to NAT servers, whose replies are left alone"},
 	{Name: "flush_grace_s", Kind: Number, Max: day, Unit: "s", Default: "300", Help: "how long APPL_DB's rows stay in force after a flush"},
 	{Name: "metrics_address", Kind: Text, Pattern: pattern(hostPort + "?" + portText), Form: "host:port, such as 127.0.0.1:9180",
