@@ -14,9 +14,10 @@ import (
 // first call, the target's tables are left as they are.
 func (b *Balancer) Configure(now time.Duration, d Desired) {
 	b.advance(now)
-	all := b.desired == nil || d.Config.Global.TunnelSource != b.global.TunnelSource
+	g := d.Config.Global
+	all := b.desired == nil || g.TunnelSource != b.global.TunnelSource || g.TunnelMTU != b.global.TunnelMTU
 	b.desired = &d
-	b.setGlobal(d.Config.Global)
+	b.setGlobal(g)
 	b.exempts.set(d)
 	b.bind()
 	if all {

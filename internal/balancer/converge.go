@@ -146,7 +146,7 @@ func (b *Balancer) dipEntry(d *dip) (pipeline.DIP, bool) {
 	case pipeline.NextHop:
 		return e, e.Hop != pipeline.Hop{}
 	case pipeline.VXLAN:
-		e.VNI, e.TunnelSource = d.v.config.VNI, b.global.TunnelSource
+		e.VNI, e.TunnelSource, e.TunnelMTU = d.v.config.VNI, b.global.TunnelSource, b.global.TunnelMTU
 		return e, e.TunnelSource.BitLen() == d.addr.Addr().BitLen()
 	}
 	return e, true

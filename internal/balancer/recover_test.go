@@ -1,0 +1,172 @@
+package balancer
+
+import (
+	"testing"
+	"time"
+
+	"github.com/prism-lb/prism/internal/model"
+	"github.com/prism-lb/prism/internal/pipeline"
+	"github.com/prism-lb/prism/internal/sct"
+)
+
+func TestALostSYNIsSettledByItsSYNACK(t *testing.T) {
+	r := newRig(t, 1, bins1)
+	r.withhold = isKind(pipeline.SYN)
+	flows := r.open(3)
+	r.change(r.replaceFirst)
+	r.wantState(VIPActive, "")
+	r.want("lost events", r.status().Totals.LostEvents, uint64(3))
+	r.wantAlive(flows...)
+}
+
+func TestALostHandshakeIsRelearned(t *testing.T) {
+	for off, broken := range map[Safeguard]int{0: 0, Relearning: 1} {
+		r := newRig(t, 1, bins1, without(off))
+		r.withhold = isKind(pipeline.SYN, pipeline.SYNACK)
+		flows := r.open(1)
+		r.change(r.replaceFirst)
+		if r.run(idle - 2*time.Second); off == 0 {
+			r.wantState(VIPWaiting, "1 incomplete bins (0)")
+		}
+		r.want("broken", r.broken(flows...), broken)
+		r.run(idle - time.Second)
+		r.wantState(VIPActive, "")
+		r.want("broken", r.broken(flows...), broken)
+		r.want("relearning", r.b.Bins(r.now, "web")[0].Relearning, false)
+	}
+}
+
+func TestARelearningBinSettlesAGapByTheACK(t *testing.T) {
+	r := newRig(t, 1, bins1, directReturn)
+	r.withhold = isKind(pipeline.SYN)
+	flows := r.open(1)
+	r.change(r.replaceFirst)
+	for end := r.now + relearnWait; r.now < end; r.keepBusy(time.Second, time.Second, flows...) {
+		flows = append(flows, r.open(1)...)
+	}
+	r.want("shares", r.shares(), []int{0, 1})
+}
+
+func TestLostReportsProlongRelearning(t *testing.T) {
+	r := newRig(t, 1, bins1)
+	r.withhold = isKind(pipeline.SYN, pipeline.SYNACK, pipeline.Data)
+	flows := r.open(1)
+	r.change(r.replaceFirst)
+	r.keepBusy(3*idle, idle/2, flows...)
+	r.wantState(VIPWaiting, "relearned")
+	r.withhold = nil
+	r.keepBusy(2*idle, idle/2, flows...)
+	r.wantState(VIPActive, "")
+}
+
+func TestAFullTableEvictsNothing(t *testing.T) {
+	r := newRig(t, 1, bins1, func(r *rig) { r.global.MaxConnections = 5 })
+	known, unknown := r.open(5), r.open(2)
+	r.change(r.replaceFirst)
+	r.want("entries", r.status().Entries, 5)
+	r.want("a known connection", r.stateOf(known[0].client), Active)
+	r.keepBusy(2*idle, idle/4, append(unknown, known...)...)
+	r.wantState(VIPWaiting, "relearned")
+
+	r.close(known...)
+	r.keepBusy(2*idle, idle/4, unknown...)
+	r.wantState(VIPActive, "")
+}
+
+func TestEventsGivenTwiceChangeNothing(t *testing.T) {
+	r := newRig(t, 1, bins1)
+	r.withhold = func(pipeline.Event) bool { return true }
+	flows := r.open(1)
+	r.close(flows...)
+	r.openFrom(flows[0].client)
+	r.step()
+	r.b.Learn(r.now, r.withheld)
+	r.start()
+	r.b.Learn(r.now, r.withheld[:4])
+	r.want("state", r.stateOf(flows[0].client), Active)
+}
+
+func TestAKillInMidMoveMissesNothing(t *testing.T) {
+	r := newRig(t, 1)
+	flows := r.open(100)
+	r.replaceFirst()
+	r.configure()
+	held := false
+	r.afterJob = func(job *Job) { held = held || writesBin(job, holds) }
+	for !held {
+		r.step()
+	}
+	waiting := r.newClient()
+	r.send(waiting, model.SYN)
+
+	r.start()
+	r.run(time.Second)
+	r.wantState(VIPActive, "")
+	r.want("the held SYN was released", r.released[waiting].IsValid(), true)
+	r.want("incomplete bins", r.web().IncompleteBins, 0)
+	r.wantAlive(flows...)
+}
+
+func TestARestartWritesNoTableEntry(t *testing.T) {
+	r := newRig(t, 2)
+	r.open(100)
+	r.change(r.addServer)
+	r.refuse = func(u pipeline.Update) error {
+		if _, meter := u.Entry.(pipeline.SYNLimit); !meter {
+			t.Errorf("wrote %+v", u)
+		}
+		return nil
+	}
+	r.start()
+	r.run(time.Second)
+	r.wantState(VIPActive, "")
+}
+
+func TestAnEmptyTargetIsRestored(t *testing.T) {
+	for name, resume := range map[string]func(*rig){"by the same agent": (*rig).connect, "by the next": (*rig).start} {
+		t.Run(name, func(t *testing.T) {
+			r := newRig(t, 2)
+			flows := r.open(100)
+			r.change(r.replaceFirst)
+			was, err := r.plane.Snapshot()
+			r.must(err)
+
+			r.b.Disconnect()
+			r.plane = r.newPlane()
+			resume(r)
+			r.run(time.Second)
+			r.wantAlive(flows...)
+			r.want("incomplete bins", r.web().IncompleteBins, r.vip.Bins)
+			r.keepBusy(relearnWait, idle/2, flows...)
+			is, err := r.plane.Snapshot()
+			r.must(err)
+			r.want("tables", is, was)
+		})
+	}
+}
+
+func TestALostStateDirectoryIsRelearned(t *testing.T) {
+	r := newRig(t, 2)
+	flows := r.open(100)
+	r.change(r.replaceFirst)
+
+	r.must(r.table.Close())
+	r.table, r.saved = sct.NewMemory(), nil
+	r.start()
+	r.change(r.addServer)
+	r.wantState(VIPWaiting, "relearned")
+	r.keepBusy(relearnWait, idle-2*time.Second, flows...)
+	r.wantState(VIPActive, "")
+	r.want("entries", r.status().Entries, len(flows))
+}
+
+func TestWhatBelongsToNoVIPIsDeleted(t *testing.T) {
+	r := newRig(t, 2)
+	r.open(10)
+	r.change(r.addServer)
+	r.want("errors", r.plane.Write([]pipeline.Update{{Op: pipeline.Delete, Entry: r.b.Installed().VIPs[0]}}), []error(nil))
+	r.saved, r.deleted = nil, true
+	r.start()
+	r.run(time.Second)
+	r.wantNothingInstalled()
+}
