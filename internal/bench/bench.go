@@ -8,8 +8,10 @@
 package bench
 
 import (
+	"context"
 	"fmt"
 	"io"
+	"runtime/pprof"
 	"time"
 
 	"github.com/schollz/progressbar/v3"
@@ -33,7 +35,9 @@ func (r *Run) Add(rows ...Row) { r.Rows = append(r.Rows, rows...) }
 // Stage ends the stage before, and starts one of so many steps (0 if unknown).
 func (r *Run) Stage(steps int, format string, args ...any) {
 	r.End()
-	switch name := fmt.Sprintf(format, args...); {
+	name := fmt.Sprintf(format, args...)
+	pprof.SetGoroutineLabels(pprof.WithLabels(context.Background(), pprof.Labels("stage", name))) // for pprof -tagfocus
+	switch {
 	case r.Progress == nil:
 	case !r.Terminal:
 		_, _ = fmt.Fprintln(r.Progress, name) // progress is not worth failing for

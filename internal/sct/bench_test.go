@@ -13,8 +13,8 @@ var (
 
 const batch = 64
 
-// touched calls f for the keys numbered from up to to, touching a batch at a time as the core does.
-func touched(table *Table, from, to uint64, f func(bin uint32, key uint64)) {
+// inBatches calls f for the keys numbered from up to to, touching a batch at a time as the core does.
+func inBatches(table *Table, from, to uint64, f func(bin uint32, key uint64)) {
 	var bins [batch]uint32
 	var keys [batch]uint64
 	for ; from < to; from += batch {
@@ -38,7 +38,11 @@ func BenchmarkTable(b *testing.B) {
 	path := filepath.Join(b.TempDir(), "sct")
 	table := mustOpen(b, path)
 	defer func() { mustClose(b, table) }()
-	insert := func(bin uint32, key uint64) { table.Insert(bin, key, 0, 1) }
+	insert := func(bin uint32, key uint64) {
+		if table.Find(bin, key) == nil {
+			table.Insert(bin, key, 0, 1)
+		}
+	}
 	remove := func(bin uint32, key uint64) { table.Delete(bin, table.Find(bin, key)) }
 	n, oldest := *entries, uint64(0)
 	run := func(name string, pass func()) {
@@ -52,14 +56,14 @@ func BenchmarkTable(b *testing.B) {
 		})
 	}
 	run("fill", func() {
-		touched(table, 0, uint64(table.Total()), remove)
-		touched(table, 0, n, insert)
+		inBatches(table, 0, uint64(table.Total()), remove)
+		inBatches(table, 0, n, insert)
 	})
-	run("find", func() { touched(table, 0, n, func(bin uint32, key uint64) { table.Find(bin, key).SetMeta(2) }) })
+	run("find", func() { inBatches(table, 0, n, func(bin uint32, key uint64) { table.Find(bin, key).SetMeta(2) }) })
 	run("churn", func() {
 		for end := oldest + n; oldest < end; oldest += batch {
-			touched(table, oldest+n, oldest+n+batch, insert)
-			touched(table, oldest, oldest+batch, remove)
+			inBatches(table, oldest+n, oldest+n+batch, insert)
+			inBatches(table, oldest, oldest+batch, remove)
 		}
 	})
 	run("scan", func() {

@@ -4,10 +4,10 @@ package sct
 
 import "unsafe"
 
-// prefetch starts to load two cache lines. It never faults.
+// prefetch starts to load n cache lines, at least one. It never faults.
 //
 //go:noescape
-func prefetch(a, b unsafe.Pointer)
+func prefetch(lines *uintptr, n uint)
 
 // prefetchEvery is prefetch for n lines, at least one, that are stride bytes apart.
 //

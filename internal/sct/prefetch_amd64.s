@@ -1,11 +1,15 @@
 #include "textflag.h"
 
-// func prefetch(a, b unsafe.Pointer)
+// func prefetch(lines *uintptr, n uint)
 TEXT ·prefetch(SB), NOSPLIT, $0-16
-	MOVQ a+0(FP), AX
-	MOVQ b+8(FP), BX
-	PREFETCHT0 (AX)
+	MOVQ lines+0(FP), AX
+	MOVQ n+8(FP), CX
+loop:
+	MOVQ (AX), BX
 	PREFETCHT0 (BX)
+	ADDQ $8, AX
+	DECQ CX
+	JGT  loop
 	RET
 
 // func prefetchEvery(first unsafe.Pointer, n, stride uintptr)

@@ -1,11 +1,14 @@
 #include "textflag.h"
 
-// func prefetch(a, b unsafe.Pointer)
+// func prefetch(lines *uintptr, n uint)
 TEXT ·prefetch(SB), NOSPLIT, $0-16
-	MOVD a+0(FP), R0
-	MOVD b+8(FP), R1
-	PRFM (R0), PLDL1KEEP
-	PRFM (R1), PLDL1KEEP
+	MOVD lines+0(FP), R0
+	MOVD n+8(FP), R1
+loop:
+	MOVD.P 8(R0), R2
+	PRFM (R2), PLDL1KEEP
+	SUBS $1, R1
+	BGT  loop
 	RET
 
 // func prefetchEvery(first unsafe.Pointer, n, stride uintptr)

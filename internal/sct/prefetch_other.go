@@ -4,6 +4,6 @@ package sct
 
 import "unsafe"
 
-func prefetch(_, _ unsafe.Pointer) {}
+func prefetch(_ *uintptr, _ uint) {}
 
 func prefetchEvery(_ unsafe.Pointer, _, _ uintptr) {}

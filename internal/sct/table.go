@@ -18,8 +18,6 @@
 // copy-on-write file system cannot promise the room that the table reserves.
 package sct
 
-import "unsafe"
-
 // MaxBins is one more than the highest bin.
 const MaxBins = 1 << 20
 
@@ -38,6 +36,8 @@ type Table struct {
 	classes  []classState
 	spare    []uint32 // empty slabs below head.slabs
 	scratch  slotList
+
+	touchedBins, touchedSlots touched
 }
 
 // binLine is a bin's cache line. Open works out root and dir again, and checks
@@ -64,27 +64,9 @@ func (t *Table) line(bin uint32) *binLine {
 	return &t.bins[bin]
 }
 
-// TouchBin starts to load a bin's line into the cache.
-func (t *Table) TouchBin(bin uint32) {
-	line := unsafe.Add(unsafe.Pointer(t.bins), uintptr(bin)*unsafe.Sizeof(binLine{}))
-	prefetch(line, line)
-}
-
-// Touch starts to load the slots where key may be. Touching the bins of a
-// batch, then its keys, and only then working on it overlaps the cache misses.
-func (t *Table) Touch(bin uint32, key uint64) {
-	if !t.ready[bin/binsPerChunk] {
-		return
-	}
-	h := t.hash(key)
-	if seg := t.segmentAt(&t.bins[bin], h.position()); seg.exists() {
-		a, b := t.view(*seg).choices(h)
-		prefetch(unsafe.Pointer(a), unsafe.Pointer(b))
-	}
-}
-
 // Find returns the slot of a 48-bit key, or nil.
 func (t *Table) Find(bin uint32, key uint64) *Slot {
+	t.touchedSlots.fetch()
 	if !t.ready[bin/binsPerChunk] {
 		return nil
 	}
