@@ -14,6 +14,7 @@ import (
 	redislog "github.com/redis/go-redis/v9/logging"
 	"github.com/spf13/cobra"
 
+	"github.com/prism-lb/prism/internal/config/schema"
 	"github.com/prism-lb/prism/internal/version"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
@@ -112,6 +113,7 @@ func newRoot() *cobra.Command {
 	}
 	root.PersistentFlags().StringVar(&a.dbConfigFlag, "db-config", "",
 		"SONiC's database_config.json `FILE` (default $PRISM_DB_CONFIG, or "+sonic.DefaultConfigPath+")")
+	root.InitDefaultVersionFlag()
 	root.AddCommand(commands(a)...)
 	return root
 }
@@ -128,7 +130,7 @@ func noteStart(cmd *cobra.Command, started *bool) {
 			*started = true
 			return run(cmd, args)
 		}
-	} else if cmd.HasParent() && !cmd.Runnable() {
+	} else if cmd.HasParent() && cmd.HasSubCommands() {
 		cmd.RunE = unknownCommand
 	}
 }
@@ -137,9 +139,9 @@ func unknownCommand(cmd *cobra.Command, args []string) error {
 	if len(args) == 0 {
 		return cmd.Help()
 	}
-	cmd.SuggestionsMinimumDistance = 2
-	if near := cmd.SuggestionsFor(args[0]); len(near) > 0 {
-		return fmt.Errorf("unknown command %q for %q; did you mean %q?", args[0], cmd.CommandPath(), near[0])
+	var names []string
+	for _, sub := range cmd.Commands() {
+		names = append(names, sub.Name())
 	}
-	return fmt.Errorf("unknown command %q for %q", args[0], cmd.CommandPath())
+	return schema.Unknown("command", args[0], names)
 }
