@@ -2,7 +2,11 @@ package state
 
 import (
 	"context"
+	"errors"
 	"strconv"
+	"strings"
+
+	"github.com/redis/go-redis/v9"
 
 	"github.com/prism-lb/prism/pkg/sonic"
 )
@@ -16,7 +20,7 @@ const (
 	vipIDs        = "PRISM_VIP"
 	dipIDs        = "PRISM_DIP"
 	dropsID       = "PRISM_DROPS"
-	// dropsTotal is the field of the drops row that sums the others.
+	// dropsTotal is the field of the drops row that sums the real drops.
 	dropsTotal = "total"
 )
 
@@ -28,19 +32,25 @@ type traffic struct {
 
 // NewCountersWriter returns the writer of COUNTERS_DB.
 func NewCountersWriter(db *sonic.DB) *Writer {
-	list := func(ctx context.Context) (map[string]hash, error) {
-		rows, err := db.ReadTables(ctx, db.Key(countersTable, vipIDs), db.Key(countersTable, dipIDs))
-		if err != nil {
-			return nil, err
-		}
-		for _, key := range []string{vipNameMap, dipNameMap, db.Key(countersTable, dropsID)} {
-			if rows[key], err = db.HGetAll(ctx, key).Result(); err != nil {
-				return nil, err
-			}
-		}
-		return rows, nil
-	}
+	list := func(ctx context.Context) (map[string]hash, error) { return listCounters(ctx, db) }
 	return &Writer{mirror{db: db, list: list}, counterRows}
+}
+
+// listCounters reads Prism's rows, and none of the many that SONiC keeps in the same table.
+func listCounters(ctx context.Context, db *sonic.DB) (map[string]hash, error) {
+	pipe, replies := db.Pipeline(), map[string]*redis.MapStringStringCmd{}
+	keys := db.ScanType(ctx, 0, countersTable+"?PRISM_*", batchRows, "hash").Iterator()
+	for keys.Next(ctx) {
+		replies[keys.Val()] = pipe.HGetAll(ctx, keys.Val())
+	}
+	if _, err := pipe.Exec(ctx); err != nil || keys.Err() != nil {
+		return nil, errors.Join(err, keys.Err())
+	}
+	rows := make(map[string]hash, len(replies))
+	for key, reply := range replies {
+		rows[key] = reply.Val()
+	}
+	return rows, nil
 }
 
 func counterRows(db *sonic.DB, r *Report) ([]keyed, keyed) {
@@ -60,11 +70,16 @@ func counterRows(db *sonic.DB, r *Report) ([]keyed, keyed) {
 	drops, total := hash{}, uint64(0)
 	for reason, packets := range r.Drops {
 		drops[reason] = strconv.FormatUint(packets, 10)
-		total += packets
+		if Dropped(reason) {
+			total += packets
+		}
 	}
 	drops[dropsTotal] = strconv.FormatUint(total, 10)
 	return append(rows, keyed{vipNameMap, vips}, keyed{dipNameMap, dips}), keyed{db.Key(countersTable, dropsID), drops}
 }
+
+// Dropped tells a reason to drop from one to pass a packet on without balancing it.
+func Dropped(reason string) bool { return !strings.HasPrefix(reason, "passed_") }
 
 // ReadDrops returns the packets dropped for each reason, from COUNTERS_DB.
 func ReadDrops(ctx context.Context, db *sonic.DB) (map[string]uint64, error) {

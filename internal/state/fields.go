@@ -1,12 +1,8 @@
 package state
 
 import (
-	"crypto/sha256"
-	"encoding/hex"
 	"fmt"
-	"maps"
 	"reflect"
-	"slices"
 	"strconv"
 	"strings"
 )
@@ -73,20 +69,4 @@ func parseInto(v reflect.Value, text string) {
 	default:
 		v.SetString(text)
 	}
-}
-
-// Digest sums up rows, given by Redis key. Once Agent.ConfigDigest equals the
-// Digest of CONFIG_DB's PRISM tables, STATE_DB reflects those very rows.
-func Digest(rows map[string]map[string]string) string {
-	sum := sha256.New()
-	var line []byte
-	for _, key := range slices.Sorted(maps.Keys(rows)) {
-		line = append(append(line[:0], key...), 0)
-		for _, field := range slices.Sorted(maps.Keys(rows[key])) {
-			line = append(append(line, field...), 0)
-			line = append(append(line, rows[key][field]...), 0)
-		}
-		sum.Write(append(line, '\n'))
-	}
-	return hex.EncodeToString(sum.Sum(nil)[:8])
 }

@@ -51,12 +51,12 @@ type change struct {
 	unset   []string
 }
 
-// sync writes the rows that differ, in order, then deletes the rest, and then
-// writes the witness.
-func (m *mirror) sync(ctx context.Context, rows []keyed, witness keyed) error {
+// sync writes the rows that differ, in order, then deletes the rest unless
+// they are to be spared, and then writes the witness.
+func (m *mirror) sync(ctx context.Context, rows []keyed, witness keyed, spare func(key string) bool) error {
 	err := m.recall(ctx)
 	if err == nil {
-		err = m.apply(ctx, m.changes(rows, witness))
+		err = m.apply(ctx, m.changes(rows, witness, spare))
 	}
 	if err != nil {
 		m.written = nil
@@ -84,7 +84,7 @@ func (m *mirror) recall(ctx context.Context) error {
 	return nil
 }
 
-func (m *mirror) changes(rows []keyed, witness keyed) []change {
+func (m *mirror) changes(rows []keyed, witness keyed, spare func(string) bool) []change {
 	m.pass++
 	var changes []change
 	for _, r := range rows {
@@ -92,7 +92,7 @@ func (m *mirror) changes(rows []keyed, witness keyed) []change {
 	}
 	last := m.want(nil, witness)
 	for key, old := range m.written {
-		if old.pass != m.pass {
+		if old.pass != m.pass && !spare(key) {
 			changes = append(changes, change{key: key, replace: true})
 			delete(m.written, key)
 		}

@@ -1,9 +1,11 @@
 package state
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"maps"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -21,7 +23,7 @@ func ReadAgent(ctx context.Context, db *sonic.DB) (Agent, error) {
 	return decode[Agent](agentKey, db.Separator(), row), nil
 }
 
-// ReadVIPs returns VIPTable. Like the other readers, it sorts by key.
+// ReadVIPs returns VIPTable. Like the other readers, it sorts by key, with s2 before s10.
 func ReadVIPs(ctx context.Context, db *sonic.DB) ([]VIP, error) {
 	return read[VIP](ctx, db, VIPTable)
 }
@@ -51,6 +53,8 @@ func ReadErrors(ctx context.Context, db *sonic.DB) ([]Error, error) {
 	return read[Error](ctx, db, ErrorTable)
 }
 
+var digits = regexp.MustCompile(`[0-9]+`)
+
 func read[T any](ctx context.Context, db *sonic.DB, table string) ([]T, error) {
 	stored, err := db.ReadTables(ctx, table)
 	if err != nil {
@@ -58,8 +62,15 @@ func read[T any](ctx context.Context, db *sonic.DB, table string) ([]T, error) {
 	}
 	sep := db.Separator()
 	rows := make([]T, 0, len(stored))
-	byParts := func(a, b string) int { return slices.Compare(strings.Split(a, sep), strings.Split(b, sep)) }
-	for _, key := range slices.SortedFunc(maps.Keys(stored), byParts) {
+	order := make(map[string]string, len(stored))
+	for key := range stored {
+		order[key] = strings.ReplaceAll(key, sep, "\x00")
+		if table != MCTTable { // whose signatures are hexadecimal
+			order[key] = digits.ReplaceAllStringFunc(order[key], func(n string) string { return fmt.Sprintf("%020s", n) })
+		}
+	}
+	byOrder := func(a, b string) int { return cmp.Or(cmp.Compare(order[a], order[b]), cmp.Compare(a, b)) }
+	for _, key := range slices.SortedFunc(maps.Keys(stored), byOrder) {
 		rows = append(rows, decode[T](strings.TrimPrefix(key, table+sep), sep, stored[key]))
 	}
 	return rows, nil

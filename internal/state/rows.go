@@ -33,6 +33,7 @@ const StaleAfter = 5 * time.Second
 const (
 	Running = "running" // it has the configuration, and is in charge of the target
 	Waiting = "waiting" // for what Reason says
+	Failed  = "error"   // it cannot go on until what Reason says is mended
 	Stopped = "stopped"
 )
 
@@ -50,8 +51,10 @@ type Agent struct {
 	Started     int64  `json:"started"`
 	PID         int    `json:"pid"`
 	AdminSocket string `json:"admin_socket"`
+	// Instance tells state directories apart, and so an agent from its standby.
+	Instance string `json:"instance"`
 	// ConfigDigest is the Digest of the CONFIG_DB rows that all other rows
-	// reflect. It is empty until CONFIG_DB has been read.
+	// reflect. It is empty until CONFIG_DB and the target have been read.
 	ConfigDigest string `json:"config_digest"`
 	SCTEntries   int    `json:"sct_entries"`
 	SCTCapacity  int    `json:"sct_capacity"`
@@ -65,6 +68,8 @@ type Agent struct {
 	HeldSYNs     uint64 `json:"held_syns"`
 	DroppedSYNs  uint64 `json:"dropped_syns"`
 	WriteErrors  uint64 `json:"write_errors"`
+	// LongestPause is the longest that learning has had to wait for other work.
+	LongestPause int64 `json:"longest_pause_us"`
 }
 
 // Stale says why the rows of this agent are out of date, or "" if they are not.
@@ -174,6 +179,9 @@ type Report struct {
 	Pins    []Pin
 	Updates []Update
 	Errors  []Error
-	// Drops counts packets by the reason that the data plane dropped them for.
+	// Drops counts packets by the reason for which they were not balanced. See Dropped.
 	Drops map[string]uint64
+	// Partial is the report of an agent that has not seen the target's tables
+	// yet. What an earlier agent said of servers and connections stays.
+	Partial bool
 }

@@ -2,6 +2,7 @@ package state
 
 import (
 	"context"
+	"strings"
 
 	"github.com/prism-lb/prism/pkg/sonic"
 )
@@ -26,7 +27,11 @@ func NewWriter(db *sonic.DB) *Writer {
 // Write publishes a report, which must not change afterwards.
 func (w *Writer) Write(ctx context.Context, r *Report) error {
 	rows, witness := w.rows(w.mirror.db, r)
-	return w.mirror.sync(ctx, rows, witness)
+	spare := func(key string) bool {
+		table, _, _ := strings.Cut(key, w.mirror.db.Separator())
+		return r.Partial && table != VIPTable && table != ErrorTable
+	}
+	return w.mirror.sync(ctx, rows, witness, spare)
 }
 
 // stateRows puts the rows that echo the configuration, a server's and then the

@@ -1,0 +1,177 @@
+package agent
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/prism-lb/prism/internal/admin"
+	"github.com/prism-lb/prism/internal/agent/doctor"
+	"github.com/prism-lb/prism/internal/agent/report"
+	"github.com/prism-lb/prism/internal/agent/trace"
+	"github.com/prism-lb/prism/internal/balancer"
+	"github.com/prism-lb/prism/internal/config/schema"
+	"github.com/prism-lb/prism/internal/pipeline"
+)
+
+// backend answers on the agent's socket. It takes the loop for one short
+// question at a time, and does the rest on the caller's goroutine.
+type backend struct{ *agent }
+
+func (b backend) ask(ctx context.Context, f func(core *balancer.Balancer, now time.Duration)) error {
+	return b.loop.do(ctx, func() { f(b.loop.core, b.loop.now()) })
+}
+
+func (b backend) view(ctx context.Context) (v *report.View, err error) {
+	err = b.loop.do(ctx, func() { v = b.loop.view() })
+	return v, err
+}
+
+// settled is view for a question that only a configured core with a target can answer.
+func (b backend) settled(ctx context.Context) (*report.View, error) {
+	v, err := b.view(ctx)
+	if err == nil && !v.Settled() {
+		err = errors.New("the agent is not ready: " + b.describe(v, b.link.get()).Reason)
+	}
+	return v, err
+}
+
+// vips returns the VIP of that name, or all for "".
+func (b backend) vips(ctx context.Context, name string) ([]balancer.VIPStatus, error) {
+	v, err := b.settled(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if name == "" {
+		return v.Status.VIPs, nil
+	}
+	var names []string
+	for i, vip := range v.Status.VIPs {
+		if vip.Config.Name == name {
+			return v.Status.VIPs[i : i+1], nil
+		}
+		names = append(names, vip.Config.Name)
+	}
+	return nil, report.UnknownVIP(name, names)
+}
+
+func (b backend) Connections(ctx context.Context, f admin.Filter, send func([]admin.Connection) error) error {
+	matches, err := report.Matcher(f)
+	if err != nil {
+		return err
+	}
+	vips, err := b.vips(ctx, f.VIP)
+	if err != nil {
+		return err
+	}
+	sent := 0
+	for _, vip := range vips {
+		var cursor balancer.Cursor
+		for done := false; !done && (f.Limit <= 0 || sent < f.Limit); {
+			var page []balancer.Connection
+			err := b.ask(ctx, func(core *balancer.Balancer, now time.Duration) {
+				page, cursor, done = core.Connections(now, vip.Config.Name, cursor)
+			})
+			var rows []admin.Connection
+			for _, c := range page {
+				if matches(c) && (f.Limit <= 0 || sent < f.Limit) {
+					rows, sent = append(rows, report.Connection(c)), sent+1
+				}
+			}
+			if err == nil && len(rows) > 0 {
+				err = send(rows)
+			}
+			if err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+func (b backend) Bins(ctx context.Context, name string) ([]admin.Bin, error) {
+	vips, err := b.vips(ctx, name)
+	var rows []admin.Bin
+	for i := 0; i < len(vips) && err == nil; i++ {
+		var bins []balancer.BinStatus
+		name := vips[i].Config.Name
+		err = b.ask(ctx, func(core *balancer.Balancer, now time.Duration) { bins = core.Bins(now, name) })
+		for _, bin := range bins {
+			rows = append(rows, report.Bin(name, bin))
+		}
+	}
+	return rows, err
+}
+
+func (b backend) Trace(ctx context.Context, name string, client netip.AddrPort) (admin.Trace, error) {
+	if name == "" {
+		return admin.Trace{}, errors.New("name the VIP to trace")
+	}
+	vips, err := b.vips(ctx, name)
+	if err != nil {
+		return admin.Trace{}, err
+	}
+	link := b.link.get()
+	if link.target == nil {
+		return admin.Trace{}, errors.New("the agent has no target to read; see `prism show status`")
+	}
+	var entry *admin.Connection
+	err = b.ask(ctx, func(core *balancer.Balancer, now time.Duration) {
+		if c, ok := core.Lookup(now, name, client); ok {
+			entry = new(report.Connection(c))
+		}
+	})
+	if err != nil {
+		return admin.Trace{}, err
+	}
+	return trace.Follow(ctx, link.target, &vips[0], client, entry)
+}
+
+func (b backend) Doctor(ctx context.Context) ([]admin.Finding, error) {
+	v, err := b.view(ctx)
+	if err != nil {
+		return nil, err
+	}
+	link := b.link.get()
+	p := doctor.Patient{
+		View: v, Desired: b.desired.get(), Address: link.address, LinkErr: link.err, Trouble: b.source.Trouble(), HeldRows: b.source.Held(),
+		Installed: func() (s pipeline.Snapshot, err error) {
+			err = b.ask(ctx, func(core *balancer.Balancer, _ time.Duration) { s = core.Installed() })
+			return s, err
+		},
+	}
+	if link.target != nil {
+		p.Target = link.target
+	}
+	if link.own != nil {
+		p.Ports = link.own.Ports()
+	}
+	return doctor.Examine(ctx, p), nil
+}
+
+func (b backend) Preview(ctx context.Context, rows map[string]map[string]string) (admin.Preview, error) {
+	v, err := b.settled(ctx)
+	if err != nil {
+		return admin.Preview{}, err
+	}
+	c := b.source.Preview(rows)
+	var forecasts []balancer.Forecast
+	err = b.ask(ctx, func(core *balancer.Balancer, now time.Duration) { forecasts = core.Preview(now, c) })
+	return report.Preview(forecasts, &v.Status), err
+}
+
+func (b backend) Cheapest(ctx context.Context, pool string, n int) (names []string, err error) {
+	v, err := b.settled(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if !slices.ContainsFunc(v.Status.VIPs, func(s balancer.VIPStatus) bool { return s.Config.Pool == pool }) {
+		return nil, fmt.Errorf("no VIP uses the pool %s", schema.Quote(pool))
+	}
+	var refusal error
+	err = b.ask(ctx, func(core *balancer.Balancer, now time.Duration) { names, refusal = core.Cheapest(now, pool, n) })
+	return names, errors.Join(err, refusal)
+}

@@ -1,0 +1,153 @@
+package doctor
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/prism-lb/prism/internal/admin"
+	"github.com/prism-lb/prism/internal/agent/report"
+	"github.com/prism-lb/prism/internal/balancer"
+	"github.com/prism-lb/prism/internal/pipeline"
+	"github.com/prism-lb/prism/internal/target"
+	"github.com/prism-lb/prism/pkg/config"
+)
+
+// Tables is a target whose entries can be read.
+type Tables interface {
+	Snapshot(ctx context.Context) (pipeline.Snapshot, error)
+	Capacity() pipeline.Capacity
+}
+
+// Patient is an agent, as it is at one moment.
+type Patient struct {
+	View    *report.View
+	Desired *balancer.Desired // nil before there is a configuration
+	// Trouble is why the configuration is not being followed, and HeldRows counts
+	// the rows that are in force although Redis has lost them.
+	Trouble  error
+	HeldRows int
+
+	Address string
+	Target  Tables // nil if LinkErr says why there is none
+	LinkErr error
+	// Installed returns what the core believes the target to hold.
+	Installed func() (pipeline.Snapshot, error)
+	// Ports are the interfaces of the agent's own switch, if it runs one.
+	Ports []string
+}
+
+// Examine makes the checks that need the agent's knowledge, or its network namespace.
+func Examine(ctx context.Context, p Patient) []admin.Finding {
+	findings := slices.Concat(p.source(), p.target())
+	if p.Target == nil || p.Desired == nil || !p.View.Settled() {
+		return findings
+	}
+	if p.Ports == nil {
+		p.Ports = attached()
+	}
+	return slices.Concat(findings, p.kernel(), p.vips(), p.servers(), p.returnPath(), p.headroom(), p.tables(ctx))
+}
+
+func (p Patient) source() []admin.Finding {
+	c := &check{name: "agent's input"}
+	if p.Trouble != nil {
+		c.fail("changes do not reach the agent: "+p.Trouble.Error(), "bring Redis back, with CONFIG_DB loaded")
+	} else if p.Desired == nil {
+		c.fail("SONiC's routes and neighbours have not been read yet", "wait; if this lasts, check that APPL_DB and STATE_DB answer")
+	}
+	if p.HeldRows > 0 {
+		c.warn(fmt.Sprintf("%d rows are in force although Redis has lost them", p.HeldRows), "have their writer put them back before flush_grace_s is over")
+	}
+	return c.result("the agent follows CONFIG_DB and APPL_DB")
+}
+
+func (p Patient) target() []admin.Finding {
+	link, program := &check{name: "target"}, &check{name: "pipeline"}
+	switch {
+	case p.Target != nil:
+		return append(link.result("connected to %s", p.Address), program.result("it has every table, action and field that the agent needs")...)
+	case errors.Is(p.LinkErr, target.ErrIncompatible):
+		program.fail(p.LinkErr.Error(), "load this release's prism.p4, or start the agent with --replace-pipeline, which empties the target's tables")
+		return program.findings
+	case p.LinkErr != nil:
+		link.fail(p.LinkErr.Error(), "start the target, or correct the target, device_id and TLS files of PRISM_GLOBAL or the agent's flags")
+	default:
+		link.fail("the agent has not connected yet", "wait; without --target it needs the configuration first")
+	}
+	return link.findings
+}
+
+func (p Patient) vips() []admin.Finding {
+	c := &check{name: "vips"}
+	for _, v := range p.View.Status.VIPs {
+		name := v.Config.Name
+		switch {
+		case v.State == balancer.VIPError:
+			c.fail("VIP "+name+": "+v.Reason, "undo the change or mend the target; `prism show vips` follows it")
+		case !v.Serving && !v.Deleted && v.State != balancer.VIPUpdating:
+			c.fail("VIP "+name+" has no server that takes new connections", "add or enable one: `prism config dip add "+v.Config.Pool+" ADDRESS`")
+		case v.IncompleteBins > 0:
+			c.warn(fmt.Sprintf("VIP %s has %d incomplete bins, which cannot move", name, v.IncompleteBins),
+				"wait for them to be relearned, which takes idle_timeout at most; `prism show bins "+name+"` has the times")
+		case v.State == balancer.VIPWaiting:
+			c.warn("VIP "+name+" waits: "+v.Reason, "it goes on by itself once that has passed; `prism show connections "+name+"` lists what is left")
+		}
+	}
+	return c.result("all %d are served", len(p.View.Status.VIPs))
+}
+
+// returnPath looks for the sign of replies that go around the switch: a server
+// that is sent SYNs, and of which no SYN-ACK has been seen.
+func (p Patient) returnPath() []admin.Finding {
+	c := &check{name: "return path"}
+	for _, v := range p.View.Status.VIPs {
+		var silent []string
+		for _, d := range v.DIPs {
+			if d.Unanswered && d.State != balancer.DIPFailed {
+				silent = append(silent, d.Name)
+			}
+		}
+		if len(silent) == 0 || v.Config.ReturnPath == config.ReturnDirect {
+			continue
+		}
+		remedy := "check that they listen, and route their replies to clients through this switch"
+		if v.Config.Mode != config.ModeNAT {
+			remedy += "; or, if they answer directly: `prism config vip set " + v.Config.Name + " --return-path direct`"
+		}
+		c.warn(fmt.Sprintf("VIP %s sends SYNs to %s and sees no replies: they are dead, or their replies bypass the switch", v.Config.Name, some(silent)), remedy)
+	}
+	return c.result("no server that is sent SYNs is silent")
+}
+
+// crowded is the share of a table at which doctor warns.
+const crowded = 0.8
+
+func (p Patient) headroom() []admin.Finding {
+	s, size := &p.View.Status, p.Target.Capacity()
+	bins, dips := 0, 0
+	for _, v := range s.VIPs {
+		bins, dips = bins+v.Config.Bins, dips+len(v.DIPs)
+	}
+	c := &check{name: "headroom"}
+	var summary []string
+	for _, t := range []struct {
+		name       string
+		used, size int
+		remedy     string
+	}{
+		{"SCT", s.Entries, s.MaxEntries, "raise max_connections; in a SYN flood, set the VIP's syn_rate_limit"},
+		{"MCT", s.Pins, s.PinCapacity, "raise mct_limit if it is set, or change fewer servers at a time; moves wait for room"},
+		{"bins", bins, size.Bins, "give some VIPs fewer bins"},
+		{"VIPs", len(s.VIPs), size.VIPs - 1, "move some VIPs to another switch"},
+		{"servers", dips, size.DIPs - 1, "delete drained servers, or move some VIPs to another switch"},
+	} {
+		use := fmt.Sprintf("%s: %d of %d", t.name, t.used, t.size)
+		if summary = append(summary, use); t.size > 0 && float64(t.used) >= crowded*float64(t.size) {
+			c.warn(use+" in use", t.remedy)
+		}
+	}
+	return c.result("%s", strings.Join(summary, "; "))
+}

@@ -1,0 +1,163 @@
+// Package embedded runs the XDP switch inside the agent, for when no target is
+// named. The agent reaches it over P4Runtime, as it would any other.
+package embedded
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"os"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/sirupsen/logrus"
+
+	"github.com/prism-lb/prism/internal/device"
+	"github.com/prism-lb/prism/internal/p4rt"
+	orchagent "github.com/prism-lb/prism/orchagent-plugin"
+	"github.com/prism-lb/prism/pkg/sonic"
+)
+
+const (
+	socketFile = "embedded.sock"
+	// portsPeriod is how soon an interface that appears becomes a port.
+	portsPeriod = time.Second
+	// patience is how long a start waits for Redis to name the ports and the platform.
+	patience = 2 * time.Second
+)
+
+// Why Start may fail now, and succeed later.
+var (
+	ErrNoPorts = errors.New("no ports for the XDP switch: name them with --port or in PRISM_PORT, or set a target")
+	ErrBusy    = errors.New("standing by: another process runs the XDP switch on these ports")
+)
+
+// Options are the switch's surroundings.
+type Options struct {
+	StateDir string
+	DeviceID uint64
+	// Ports are for ParsePorts. Without any, the switch finds its own.
+	Ports []string
+	// Configured returns PRISM_PORT, and whether that is known yet.
+	Configured func() (map[string]uint16, bool)
+	ConfigDB   *sonic.DB
+	Log        logrus.FieldLogger
+}
+
+// Switch is a running XDP switch.
+type Switch struct {
+	finder  finder
+	plane   plane
+	dir     *os.File
+	stop    context.CancelFunc
+	running sync.WaitGroup
+
+	mu    sync.Mutex
+	ports map[string]uint16
+}
+
+// Start attaches the switch to its ports, or takes over the one that an earlier
+// process left there.
+func Start(ctx context.Context, o Options) (_ *Switch, err error) {
+	s := &Switch{finder: finder{Options: o}}
+	life, stop := context.WithCancel(context.WithoutCancel(ctx))
+	s.stop = stop
+	defer func() {
+		if err != nil {
+			s.Close()
+		}
+	}()
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	if err := orchagent.CheckPlatform(ctx, o.ConfigDB); err != nil {
+		return nil, err
+	}
+	if s.finder.named, err = ParsePorts(o.Ports); err != nil {
+		return nil, err
+	}
+	s.running.Go(func() { s.finder.watchPortTable(life) })
+	// A port that is left out loses its program, so it is worth waiting to be sure.
+	for sure := false; ; time.Sleep(5 * time.Millisecond) {
+		if s.ports, sure, err = s.finder.find(); err != nil {
+			return nil, fmt.Errorf("listing the interfaces: %w", err)
+		}
+		if sure || ctx.Err() != nil {
+			break
+		}
+	}
+	if len(s.ports) == 0 {
+		return nil, ErrNoPorts
+	}
+	if s.plane, err = open(o, s.ports); err != nil {
+		return nil, err
+	}
+	if s.dir, err = os.Open(o.StateDir); err != nil {
+		return nil, err
+	}
+	listener, err := p4rt.Listen(s.Address(), p4rt.Security{})
+	if err != nil {
+		return nil, err
+	}
+	s.running.Go(func() {
+		if err := device.Serve(life, listener, s.plane, device.Options{DeviceID: o.DeviceID, Log: o.Log}); err != nil {
+			o.Log.Errorf("the XDP switch: %v", err)
+		}
+	})
+	s.running.Go(func() { s.followPorts(life) })
+	return s, nil
+}
+
+// Address returns the switch's P4Runtime address, which is good in this process
+// only. It fits a socket's name however deep the state directory lies.
+func (s *Switch) Address() string {
+	return fmt.Sprintf("unix:///proc/self/fd/%d/%s", s.dir.Fd(), socketFile)
+}
+
+// Ports returns the names of the switch's ports.
+func (s *Switch) Ports() []string {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.Sorted(maps.Keys(s.ports))
+}
+
+func (s *Switch) followPorts(ctx context.Context) {
+	tick := time.NewTicker(portsPeriod)
+	defer tick.Stop()
+	for {
+		select {
+		case <-tick.C:
+		case <-ctx.Done():
+			return
+		}
+		ports, sure, err := s.finder.find()
+		if err == nil && !sure || maps.Equal(ports, s.ports) {
+			continue
+		}
+		if err == nil {
+			err = s.plane.SetPorts(ports)
+		}
+		if err != nil {
+			s.finder.Log.Errorf("cannot bring the XDP switch's ports up to date: %v", err)
+			continue
+		}
+		s.mu.Lock()
+		s.ports = ports
+		s.mu.Unlock()
+	}
+}
+
+// Close stops serving. The program stays on the ports, and goes on forwarding.
+func (s *Switch) Close() {
+	s.stop()
+	s.running.Wait()
+	if s.plane != nil {
+		if err := s.plane.Close(); err != nil {
+			s.finder.Log.Errorf("closing the XDP switch: %v", err)
+		}
+	}
+	if s.dir != nil {
+		_ = s.dir.Close()
+	}
+}

@@ -1,0 +1,186 @@
+package agent
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/prism-lb/prism/internal/agent/embedded"
+	"github.com/prism-lb/prism/internal/balancer"
+	"github.com/prism-lb/prism/internal/p4rt"
+	"github.com/prism-lb/prism/internal/target"
+	"github.com/prism-lb/prism/pkg/config"
+)
+
+// The pause between attempts to reach the target doubles from minRetry to maxRetry.
+const (
+	minRetry = 10 * time.Millisecond
+	maxRetry = 500 * time.Millisecond
+)
+
+// embeddedName stands in STATE_DB for the address of the agent's own XDP switch.
+const embeddedName = "embedded"
+
+// linkState is how the agent stands with its target.
+type linkState struct {
+	address string
+	target  *target.Target // set once its tables have been adopted
+	own     *embedded.Switch
+	standby bool  // another agent is in charge
+	err     error // why there is no target
+	lasting bool  // and trying again will not mend that
+}
+
+// linkSettings are those that a connection is made with.
+type linkSettings struct {
+	known    bool
+	address  string
+	security p4rt.Security
+	deviceID uint64
+	poll     time.Duration
+}
+
+func (o Options) check() error {
+	if o.Target == "" {
+		_, err := embedded.ParsePorts(o.Ports)
+		return err
+	}
+	if len(o.Ports) > 0 {
+		return errors.New("ports are for the agent's own XDP switch; with a target, give them to `prism switch`")
+	}
+	// PRISM_GLOBAL may yet supply the TLS files.
+	return p4rt.CheckAddress(o.Target, p4rt.Security{Insecure: true})
+}
+
+func (o Options) linkSettings(g *config.Global) linkSettings {
+	if g == nil {
+		if o.Target == "" {
+			return linkSettings{}
+		}
+		defaults, _ := config.Parse(nil)
+		g = &defaults.Global
+	}
+	return linkSettings{
+		known: true, address: cmp.Or(o.Target, g.Target), deviceID: g.DeviceID, poll: g.PollInterval,
+		security: p4rt.Security{
+			CAFile:   cmp.Or(o.Security.CAFile, g.TLSCA),
+			CertFile: cmp.Or(o.Security.CertFile, g.TLSCert),
+			KeyFile:  cmp.Or(o.Security.KeyFile, g.TLSKey),
+			Insecure: o.Security.Insecure,
+		},
+	}
+}
+
+// keepLink keeps the loop connected to the target that the settings name.
+func (a *agent) keepLink(ctx context.Context) {
+	follow(ctx, &a.global, a.options.linkSettings, func(ctx context.Context, s linkSettings) {
+		for retry := minRetry; s.known && ctx.Err() == nil; retry = min(2*retry, maxRetry) {
+			began := time.Now()
+			failure := a.attend(ctx, s)
+			if ctx.Err() == nil {
+				a.link.set(failure)
+			}
+			if time.Since(began) > maxRetry {
+				retry = minRetry
+			}
+			sleep(ctx, retry)
+		}
+	})
+}
+
+// attend makes one connection and serves it. It returns why that ended.
+func (a *agent) attend(ctx context.Context, s linkSettings) linkState {
+	state := linkState{address: cmp.Or(s.address, embeddedName)}
+	if s.address == "" {
+		if state.own, state.err = a.startSwitch(ctx, s); state.err != nil {
+			state.standby = errors.Is(state.err, embedded.ErrBusy)
+			state.lasting = !state.standby && !errors.Is(state.err, embedded.ErrNoPorts)
+			return state
+		}
+		defer state.own.Close()
+		s.address, s.security = state.own.Address(), p4rt.Security{}
+	}
+	if state.err = p4rt.CheckAddress(s.address, s.security); state.err != nil {
+		state.lasting = true
+		return state
+	}
+	t, err := target.Connect(ctx, target.Options{
+		Address: s.address, Security: s.security, DeviceID: s.deviceID, PollInterval: s.poll,
+		Timeout: a.options.TargetTimeout, Replace: a.options.ReplacePipeline || state.own != nil,
+		Standby: func() {
+			a.link.set(linkState{address: state.address, standby: true, err: errors.New("standing by: another agent is in charge of " + state.address)})
+		},
+	})
+	if err == nil {
+		defer t.Close()
+		err = a.serve(ctx, t, state)
+	}
+	return linkState{address: state.address, err: fmt.Errorf("no target: %w", err), lasting: errors.Is(err, target.ErrIncompatible)}
+}
+
+func (a *agent) startSwitch(ctx context.Context, s linkSettings) (*embedded.Switch, error) {
+	return embedded.Start(ctx, embedded.Options{
+		StateDir: a.dir.Path(""), DeviceID: s.deviceID, Ports: a.options.Ports, ConfigDB: a.db.config, Log: a.log,
+		Configured: func() (map[string]uint16, bool) {
+			if snapshot := a.snapshot.get(); snapshot != nil {
+				return snapshot.Config.Ports, true
+			}
+			return nil, false
+		},
+	})
+}
+
+// serve has the core adopt a target, and runs its jobs until the connection ends.
+func (a *agent) serve(ctx context.Context, t *target.Target, state linkState) error {
+	tables, err := t.Snapshot(ctx)
+	if err != nil {
+		return err
+	}
+	s := session{t.Events(), t.Punts(), make(chan *balancer.Job, 1), make(chan balancer.Result, 1)}
+	if err := a.loop.do(ctx, func() { a.loop.attach(s, tables) }); err != nil {
+		return err
+	}
+	defer func() {
+		a.link.set(linkState{address: state.address})
+		_ = a.loop.do(context.WithoutCancel(ctx), a.loop.detach) // fails only once the loop has stopped
+	}()
+	if t.Loaded() {
+		a.log.Infof("connected to %s, and loaded the pipeline", state.address)
+	} else {
+		a.log.Infof("connected to %s, and adopted its %d VIPs and %d pins", state.address, len(tables.VIPs), len(tables.Pins))
+	}
+	state.target = t
+	a.link.set(state)
+	for {
+		select {
+		case job := <-s.jobs:
+			result, err := runJob(ctx, t, job)
+			if err != nil {
+				return err
+			}
+			s.results <- result
+		case <-t.Done():
+			return t.Err()
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
+
+func runJob(ctx context.Context, t *target.Target, job *balancer.Job) (r balancer.Result, err error) {
+	if len(job.Release) > 0 {
+		err = t.Release(ctx, job.Release)
+	}
+	if err == nil && len(job.Writes) > 0 {
+		r.Writes, err = t.Write(ctx, job.Writes)
+	}
+	if err == nil && len(job.Counts) > 0 {
+		r.Counts, err = t.BinCounts(ctx, job.Counts)
+	}
+	if err == nil && len(job.Hits) > 0 {
+		r.Hits, err = t.PinHits(ctx, job.Hits)
+	}
+	return r, err
+}

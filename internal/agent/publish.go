@@ -1,0 +1,128 @@
+package agent
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"os"
+	"sync"
+	"time"
+
+	"github.com/prism-lb/prism/internal/agent/report"
+	"github.com/prism-lb/prism/internal/pipeline"
+	"github.com/prism-lb/prism/internal/state"
+	"github.com/prism-lb/prism/internal/target"
+	"github.com/prism-lb/prism/internal/version"
+)
+
+const (
+	// A report follows each reading of the target's counters, or else comes after maxReportGap.
+	countersPeriod = 500 * time.Millisecond
+	maxReportGap   = 700 * time.Millisecond
+	// News is reported sooner: after reportRest times what the last report took,
+	// and minReportGap at the least.
+	minReportGap = 10 * time.Millisecond
+	reportRest   = 100
+	// quietStart is how long a start may take before it reports what it waits for.
+	quietStart = time.Second
+)
+
+// publication is a report and the view behind it.
+type publication struct {
+	*state.Report
+	view *report.View
+}
+
+// publish makes reports until ctx ends.
+func (a *agent) publish(ctx context.Context) {
+	counters := make(chan pipeline.Counters)
+	var reader sync.WaitGroup
+	defer reader.Wait()
+	reader.Go(func() { a.readCounters(ctx, counters) })
+
+	var (
+		builder report.Builder
+		traffic report.Traffic
+		journal = report.Journal{Log: a.log}
+		due     = time.NewTimer(maxReportGap)
+		link    linkState
+	)
+	_, relinked := a.link.watch()
+	for {
+		var reading *pipeline.Counters
+		select {
+		case c := <-counters:
+			reading = &c
+		case <-a.loop.news:
+		case <-relinked:
+		case <-due.C:
+		case <-ctx.Done():
+			return
+		}
+		var view *report.View
+		if a.loop.do(ctx, func() { view = a.loop.view() }) != nil {
+			return
+		}
+		link, relinked = a.link.watch()
+		if reading != nil && view.Adopted {
+			traffic.Add(view.Status.VIPs, *reading)
+		}
+		if view.Settled() || time.Since(a.started) >= quietStart {
+			r := builder.Build(a.describe(view, link), view, &traffic)
+			a.published.set(&publication{r, view})
+			a.metrics.Set(r, view.Status.Totals)
+			journal.Note(r, view)
+		}
+		if view.Settled() && view.Connected {
+			a.advertiser.Set(view.Status.VIPs)
+		}
+		a.log.Tick(view.At)
+
+		if view.Updating() {
+			due.Reset(0)
+		} else {
+			due.Reset(maxReportGap)
+		}
+		sleep(ctx, min(max(reportRest*time.Since(view.At), minReportGap), countersPeriod/2))
+	}
+}
+
+func (a *agent) readCounters(ctx context.Context, out chan<- pipeline.Counters) {
+	follow(ctx, &a.link, func(l linkState) *target.Target { return l.target }, func(ctx context.Context, t *target.Target) {
+		for ; t != nil && ctx.Err() == nil; sleep(ctx, countersPeriod) {
+			c, err := t.Counters(ctx)
+			if err != nil {
+				a.log.Debugf("cannot read the target's counters: %v", err)
+				continue
+			}
+			select {
+			case out <- c:
+			case <-ctx.Done():
+			}
+		}
+	})
+}
+
+// describe returns the part of the agent's row that the core does not know.
+func (a *agent) describe(view *report.View, link linkState) state.Agent {
+	row := state.Agent{
+		Status: state.Waiting, Version: version.String(), Target: cmp.Or(link.address, a.options.Target),
+		Started: a.started.Unix(), PID: os.Getpid(), AdminSocket: a.dir.Path(socketFile), Instance: a.dir.Instance(),
+	}
+	trouble := a.source.Trouble()
+	switch {
+	case !view.Connected && link.err != nil:
+		if row.Reason = link.err.Error(); link.lasting {
+			row.Status = state.Failed
+		}
+	case view.Source == nil:
+		row.Reason = "no configuration: " + cmp.Or(trouble, errors.New("the next hops have not been read yet")).Error()
+	case !view.Connected:
+		row.Reason = "connecting to the target"
+	case trouble != nil:
+		row.Status, row.Reason = state.Running, "the configuration stays as it is: "+trouble.Error()
+	default:
+		row.Status = state.Running
+	}
+	return row
+}

@@ -1,0 +1,117 @@
+package report
+
+import (
+	"strings"
+	"time"
+
+	"github.com/sirupsen/logrus"
+
+	"github.com/prism-lb/prism/internal/balancer"
+	"github.com/prism-lb/prism/internal/state"
+)
+
+// lossInterval spaces out the lines about counts that go on rising.
+const lossInterval = 10 * time.Second
+
+// Journal logs how each report differs from the last. It is for one goroutine.
+type Journal struct {
+	Log logrus.FieldLogger
+
+	agent    state.Agent
+	vips     map[string]vipNote
+	dips     map[balancer.Member]string
+	totals   balancer.Totals
+	totalsAt time.Time
+}
+
+type vipNote struct {
+	status     string
+	finished   int // the serial of the last update that was logged
+	incomplete bool
+}
+
+// Note takes the next report, and the view that it was built from.
+func (j *Journal) Note(r *state.Report, v *View) {
+	if a := r.Agent; a.Status != j.agent.Status || a.Reason != j.agent.Reason {
+		j.agent = a
+		j.status("the agent", a.Status, a.Reason)
+	}
+	if !v.Settled() || !v.Connected {
+		return
+	}
+	j.noteVIPs(r)
+	j.noteDIPs(r)
+	j.noteLosses(v)
+}
+
+func (j *Journal) status(subject, status, reason string) {
+	text := strings.TrimSuffix(subject+": "+status+": "+reason, ": ")
+	switch status {
+	case state.Failed:
+		j.Log.Error(text)
+	case state.Waiting, string(balancer.DIPFailed):
+		j.Log.Warn(text)
+	case string(balancer.VIPUpdating):
+		j.Log.Debug(text)
+	default:
+		j.Log.Info(text)
+	}
+}
+
+func (j *Journal) noteVIPs(r *state.Report) {
+	notes := make(map[string]vipNote, len(r.VIPs))
+	for i, vip := range r.VIPs {
+		note, u, sct := j.vips[vip.Name], r.Updates[i], r.SCTs[i]
+		delete(j.vips, vip.Name)
+		if u.Serial != note.finished && u.BinsLeft == 0 {
+			note.finished = u.Serial
+			j.Log.Infof("VIP %s: moved %d bins and pinned %d connections in %d ms", vip.Name, u.BinsMoved, u.Pinned, u.Duration)
+		}
+		if vip.Status != note.status {
+			j.status("VIP "+vip.Name, vip.Status, vip.Reason)
+		}
+		if sct.IncompleteBins > 0 && !note.incomplete {
+			j.Log.Warnf("VIP %s: %d bins may carry unknown connections, and do not move until they are relearned", vip.Name, sct.IncompleteBins)
+		} else if sct.IncompleteBins == 0 && note.incomplete {
+			j.Log.Infof("VIP %s: every bin is complete again", vip.Name)
+		}
+		note.status, note.incomplete = vip.Status, sct.IncompleteBins > 0
+		notes[vip.Name] = note
+	}
+	for name := range j.vips {
+		j.Log.Infof("VIP %s: removed", name)
+	}
+	j.vips = notes
+}
+
+func (j *Journal) noteDIPs(r *state.Report) {
+	statuses := make(map[balancer.Member]string, len(r.DIPs))
+	for _, d := range r.DIPs {
+		name := balancer.Member{Of: d.VIP, Name: d.Name}
+		statuses[name] = d.Status
+		// A start lists only the servers that are out of the ordinary.
+		if j.dips[name] != d.Status && (j.dips != nil || d.Status != string(balancer.DIPActive)) {
+			j.status("server "+d.Name+" of VIP "+d.VIP, d.Status, d.Reason)
+		}
+	}
+	j.dips = statuses
+}
+
+func (j *Journal) noteLosses(v *View) {
+	if v.At.Sub(j.totalsAt) < lossInterval {
+		return
+	}
+	now, was := v.Status.Totals, j.totals
+	j.totals = now
+	warn := func(n uint64, format string, args ...any) {
+		if n > 0 {
+			j.Log.Warnf(format, append([]any{n}, args...)...)
+			j.totalsAt = v.At
+		}
+	}
+	warn(now.WriteErrors-was.WriteErrors, "the target refused %d writes, which are tried again; the last: %s", v.Status.WriteError)
+	warn(now.LostEvents-was.LostEvents, "%d of the target's events were lost")
+	warn(now.Refused-was.Refused, "%d connections were not tracked, because the connection table is full; raise max_connections")
+	warn(now.DroppedSYNs-was.DroppedSYNs, "%d held SYNs were dropped, because too many were waiting")
+	warn(now.Cut-was.Cut, "%d connections were cut by a failed server, a drain's deadline or --force")
+}

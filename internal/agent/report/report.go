@@ -1,0 +1,159 @@
+// Package report turns what the core knows into what operators read: the rows
+// of STATE_DB, the answers on the agent's socket, and lines in the log.
+package report
+
+import (
+	"fmt"
+	"math"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/prism-lb/prism/internal/agent/source"
+	"github.com/prism-lb/prism/internal/balancer"
+	"github.com/prism-lb/prism/internal/state"
+	"github.com/prism-lb/prism/pkg/config"
+)
+
+// View is the core at one moment. Nothing in it changes afterwards.
+type View struct {
+	At     time.Time
+	Status balancer.Status
+	Pins   []balancer.Connection
+	// Source is the configuration that Status answers to; nil before the first.
+	Source *source.Snapshot
+	// Adopted says that the core has had the target's tables, and Connected
+	// that it has the target now.
+	Adopted, Connected bool
+	LongestPause       time.Duration
+}
+
+// Settled reports whether the core knows enough for its Status to mean something.
+func (v *View) Settled() bool { return v.Source != nil && v.Adopted }
+
+// Updating reports whether a VIP's status is about to change.
+func (v *View) Updating() bool {
+	return v.Connected && v.Source != nil &&
+		slices.ContainsFunc(v.Status.VIPs, func(s balancer.VIPStatus) bool { return s.State == balancer.VIPUpdating })
+}
+
+// Builder makes reports. It is for one goroutine.
+type Builder struct {
+	since map[[2]string]int64 // of the pins in the last report
+}
+
+// Build returns the report of a view. agent has the fields that the core does not know.
+func (b *Builder) Build(agent state.Agent, v *View, traffic *Traffic) *state.Report {
+	s, t := &v.Status, &v.Status.Totals
+	agent.Heartbeat, agent.LongestPause = v.At.Unix(), v.LongestPause.Microseconds()
+	agent.SCTEntries, agent.SCTCapacity = s.Entries, s.MaxEntries
+	agent.MCTEntries, agent.MCTTests, agent.MCTCapacity = s.Pins, s.Tests, s.PinCapacity
+	agent.Events, agent.LostEvents, agent.Untracked, agent.Cut = t.Events, t.LostEvents, t.Refused, t.Cut
+	agent.HeldSYNs, agent.DroppedSYNs, agent.WriteErrors = t.HeldSYNs, t.DroppedSYNs, t.WriteErrors
+	r := &state.Report{Agent: agent, Drops: traffic.drops, Pins: b.pins(v)}
+
+	if r.Partial = !v.Settled(); v.Source == nil {
+		return r
+	}
+	for _, e := range v.Source.Errors {
+		r.Errors = append(r.Errors, state.Error{Key: e.Key, Reason: e.Reason})
+	}
+	if r.Partial {
+		for _, vip := range v.Source.Config.VIPs {
+			r.VIPs = append(r.VIPs, vipRow(&balancer.VIPStatus{Config: vip, State: balancer.VIPWaiting, Reason: agent.Reason}, traffic))
+		}
+		return r
+	}
+	r.Agent.ConfigDigest = v.Source.Digest
+	pools := v.Source.Config.Pools
+	for i := range s.VIPs {
+		vip := &s.VIPs[i]
+		row := vipRow(vip, traffic)
+		for j := range vip.DIPs {
+			r.DIPs = append(r.DIPs, dipRow(vip, &vip.DIPs[j], pools[vip.Config.Pool], traffic))
+			row.Pinned += vip.DIPs[j].Pinned
+		}
+		if !v.Connected {
+			row.Status, row.Reason = string(balancer.VIPWaiting), agent.Reason
+		}
+		r.VIPs, r.SCTs, r.Updates = append(r.VIPs, row), append(r.SCTs, sctRow(vip)), append(r.Updates, updateRow(vip))
+	}
+	return r
+}
+
+func vipRow(v *balancer.VIPStatus, traffic *Traffic) state.VIP {
+	c, sent := v.Config, traffic.of(v.Config.Name, "")
+	return state.VIP{
+		Name: c.Name, Status: string(v.State), Reason: v.Reason,
+		Address: c.Address.String(), Port: c.Port, Mode: string(c.Mode), Pool: c.Pool, Bins: c.Bins,
+		Serving: v.Serving, Deleted: v.Deleted, Connections: v.Connections, Packets: sent.Packets, Bytes: sent.Bytes,
+	}
+}
+
+func dipRow(v *balancer.VIPStatus, d *balancer.DIPStatus, pool config.Pool, traffic *Traffic) state.DIP {
+	sent := traffic.of(v.Config.Name, d.Name)
+	row := state.DIP{
+		VIP: v.Config.Name, Name: d.Name, Status: string(d.State), Reason: d.Reason,
+		Pool: v.Config.Pool, Address: d.Addr.Addr().String(), Port: d.Addr.Port(), AdminStatus: state.AdminDeleted,
+		Bins: d.Bins, Connections: d.Connections, Pinned: d.Pinned, Packets: sent.Packets, Bytes: sent.Bytes,
+	}
+	if c, ok := Row(pool, d.Name); ok {
+		row.Weight, row.AdminStatus = int(c.Weight), string(c.AdminStatus)
+	}
+	return row
+}
+
+// Row returns a server's configuration, if its pool still has one.
+func Row(pool config.Pool, name string) (config.DIP, bool) {
+	i, ok := slices.BinarySearchFunc(pool.DIPs, name, func(d config.DIP, name string) int { return strings.Compare(d.Name, name) })
+	if !ok {
+		return config.DIP{}, false
+	}
+	return pool.DIPs[i], true
+}
+
+func sctRow(v *balancer.VIPStatus) state.SCT {
+	return state.SCT{
+		VIP: v.Config.Name, Connections: v.Connections,
+		HalfOpen: v.States[balancer.HalfOpen], Active: v.States[balancer.Active], HalfClosed: v.States[balancer.HalfClosed],
+		OnlyFIN: v.States[balancer.OnlyFIN], UnderTest: v.States[balancer.UnderTest], Closing: v.States[balancer.Closing],
+		IncompleteBins: v.IncompleteBins, RelearnLeft: secondsUp(v.RelearnLeft),
+		MeanLifetime: roundedSeconds(v.MeanLifetime), LongLived: v.LongLived,
+	}
+}
+
+func updateRow(v *balancer.VIPStatus) state.Update {
+	u := v.Update
+	return state.Update{
+		VIP: v.Config.Name, Serial: u.Serial, BinsMoved: u.BinsMoved, BinsLeft: u.BinsLeft,
+		Pinned: u.Pinned, Rounds: u.Rounds, HeldSYNs: u.HeldSYNs, Duration: u.Duration.Milliseconds(),
+	}
+}
+
+func (b *Builder) pins(v *View) []state.Pin {
+	rows, since := make([]state.Pin, len(v.Pins)), make(map[[2]string]int64, len(v.Pins))
+	for i, c := range v.Pins {
+		row := state.Pin{VIP: c.VIP, Signature: c.Sig.String(), DIP: c.DIP, Bin: c.Bin, Client: client(c)}
+		// The core's ages are coarse. A time that wavered would be written again and again.
+		key := [2]string{row.VIP, row.Signature}
+		row.Since = v.At.Add(-c.PinnedFor).Unix()
+		if last := b.since[key]; max(last-row.Since, row.Since-last) <= 1 {
+			row.Since = last
+		}
+		rows[i], since[key] = row, row.Since
+	}
+	b.since = since
+	return rows
+}
+
+// client names a connection's client. Of an IPv6 address only the CRC-32 is known.
+func client(c balancer.Connection) string {
+	if c.Client.Addr().IsValid() {
+		return c.Client.String()
+	}
+	return fmt.Sprintf("#%08x:%d", c.Sig.Client()>>16, uint16(c.Sig))
+}
+
+func secondsUp(d time.Duration) int { return int(math.Ceil(d.Seconds())) }
+
+func roundedSeconds(d time.Duration) float64 { return float64(d.Milliseconds()) / 1000 }
