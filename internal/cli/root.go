@@ -23,6 +23,7 @@ import (
 func commands(a *app) []*cobra.Command {
 	return []*cobra.Command{
 		// The daemons.
+		newAgentCommand(a),
 
 		// Configuration.
 		newConfigCommand(a),
@@ -30,6 +31,10 @@ func commands(a *app) []*cobra.Command {
 		newExportCommand(a),
 
 		// Looking inside.
+		newShowCommand(a),
+		newClearCommand(a),
+		newTraceCommand(a),
+		newDoctorCommand(a),
 
 		// Trying it out.
 		newDemoCommand(),

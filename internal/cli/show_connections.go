@@ -1,0 +1,73 @@
+package cli
+
+import (
+	"io"
+	"net/netip"
+	"strconv"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/prism-lb/prism/internal/admin"
+	"github.com/prism-lb/prism/internal/agent/report"
+	"github.com/prism-lb/prism/internal/config/schema"
+	"github.com/prism-lb/prism/internal/show"
+)
+
+func newShowConnectionsCommand(a *app) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "connections [VIP]",
+		Short: "List the connections that the agent tracks",
+		Example: "  prism show connections web --dip s1\n" +
+			"  prism show connections --client 192.0.2.0/24 --state half_open --limit 20",
+		Args:              cobra.MaximumNArgs(1),
+		ValidArgsFunction: a.completeServedVIP,
+	}
+	d, flags := newDisplay(cmd), cmd.Flags()
+	var f admin.Filter
+	flags.StringVar(&f.DIP, "dip", "", "only those on the server of this `NAME`")
+	flags.StringVar(&f.State, "state", "", "only those in this `STATE`: "+strings.Join(report.StateNames(), ", "))
+	flags.BoolVar(&f.Pinned, "pinned", false, "only those that are pinned")
+	flags.IntVar(&f.Limit, "limit", 0, "stop after `N` connections")
+	client := flags.String("client", "", "only those from this `CLIENT`: an address, with or without a port, or an IPv4 prefix")
+	_ = cmd.RegisterFlagCompletionFunc("state", cobra.FixedCompletions(report.StateNames(), cobra.ShellCompDirectiveNoFileComp))
+
+	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
+		f.VIP, f.DIP, f.State = optionalName(args), schema.Trim(f.DIP), schema.Fold(f.State)
+		if f.Limit < 0 {
+			return usageErrorf("--limit %d is negative", f.Limit)
+		}
+		if f.Client, f.Port, err = parseClients(*client); err != nil {
+			return err
+		}
+		if _, err := report.Matcher(f); err != nil {
+			return withExit(exitUsage, err)
+		}
+		return d.run(cmd, func(w io.Writer) error {
+			agent, err := a.agent(cmd.Context())
+			if err != nil {
+				return err
+			}
+			return show.Connections(cmd.Context(), agent, f, *d.json, w)
+		})
+	}
+	return cmd
+}
+
+// parseClients reads a prefix, or an address with or without a port. "" is any client.
+func parseClients(text string) (netip.Prefix, uint16, error) {
+	text = schema.Trim(text)
+	if prefix, err := netip.ParsePrefix(text); err == nil || text == "" {
+		return prefix.Masked(), 0, nil
+	}
+	host, digits := schema.SplitPort(text)
+	addr, err := schema.ParseAddress(host)
+	if err != nil {
+		return netip.Prefix{}, 0, usageErrorf("client %s: %v", schema.Quote(text), err)
+	}
+	port, err := strconv.ParseUint(digits, 10, 16)
+	if digits != "" && (err != nil || port == 0) {
+		return netip.Prefix{}, 0, usageErrorf("client %s: a port is a number from 1 to 65535", schema.Quote(text))
+	}
+	return netip.PrefixFrom(addr, addr.BitLen()), uint16(port), nil
+}

@@ -1,0 +1,170 @@
+package show
+
+import (
+	"bufio"
+	"cmp"
+	"context"
+	"encoding/json"
+	"fmt"
+	"io"
+	"strings"
+	"time"
+
+	"github.com/prism-lb/prism/internal/admin"
+)
+
+// This file has the pages that only a running agent can fill.
+
+// Bins lists bins.
+func Bins(ctx context.Context, agent admin.Backend, vip string) (*Page, error) {
+	bins, err := agent.Bins(ctx, vip)
+	t := table("VIP", "Bin", "DIP", "Status", "Moving to", "Connections", "Pinned", "Relearn left")
+	for _, b := range bins {
+		left := ""
+		if b.RelearnLeft > 0 {
+			left = (time.Duration(b.RelearnLeft) * time.Second).String()
+		}
+		t.row(b.VIP, b.Bin, b.DIP, b.Status, b.MovingTo, b.Connections, b.Pinned, left)
+	}
+	return &Page{Blocks: []Block{t}, JSON: map[string]any{"bins": append([]admin.Bin{}, bins...)}}, err
+}
+
+// Trace words one client's way through the pipeline.
+func Trace(t admin.Trace) *Page {
+	var form Block
+	form.field("VIP", t.VIP+" ("+t.Address+")")
+	form.field("Client", t.Client)
+	if t.Signature != "" {
+		bin := fmt.Sprintf("%d, owned by %s", t.Bin, cmp.Or(t.BinDIP, "no server"))
+		if t.Held {
+			bin += "; its SYNs are held"
+		}
+		if t.Relearn {
+			bin += "; being relearned"
+		}
+		pin := "none"
+		if t.Pinned {
+			pin = "to " + cmp.Or(t.DIP, "a server that is gone")
+		} else if t.UnderTest {
+			pin = "none; the MCT counts its packets, to test whether it lives"
+		}
+		form.field("Signature", t.Signature)
+		form.field("Bin", bin)
+		form.field("Pin", pin)
+	}
+	if t.DIP != "" {
+		form.field("Server", fmt.Sprintf("%s (%s), by %s", t.DIP, t.Server, t.Mode))
+		form.field("Next hop", t.NextHop)
+	}
+	if c := t.Connection; c != nil {
+		form.field("SCT", fmt.Sprintf("%s on %s for %.1f s", c.State, c.DIP, c.Age))
+	} else {
+		form.field("SCT", "no such connection is known")
+	}
+	form.field("Verdict", t.Verdict)
+	return &Page{Blocks: []Block{form}, JSON: t}
+}
+
+// Doctor lists findings, each problem with its remedy.
+func Doctor(findings []admin.Finding) *Page {
+	var list Block
+	count := map[admin.Severity]int{}
+	for _, f := range findings {
+		count[f.Severity]++
+		list.line("%-8s %-16s %s", f.Severity, f.Check, f.Detail)
+		if f.Remedy != "" {
+			list.line("%-8s %-16s remedy: %s", "", "", f.Remedy)
+		}
+	}
+	var summary Block
+	summary.line("Errors: %d. Warnings: %d.", count[admin.Failure], count[admin.Warning])
+	return &Page{Blocks: []Block{list, summary}, JSON: map[string]any{
+		"findings": findings, "errors": count[admin.Failure], "warnings": count[admin.Warning],
+	}}
+}
+
+// Connections writes connections as they arrive, so that no number of them takes
+// memory. The table's columns are as wide as its first page needs.
+func Connections(ctx context.Context, agent admin.Backend, f admin.Filter, asJSON bool, w io.Writer) error {
+	out := bufio.NewWriter(w)
+	var l listing = &connectionTable{out: out}
+	if asJSON {
+		l = &connectionArray{out: out}
+	}
+	err := agent.Connections(ctx, f, func(page []admin.Connection) error {
+		l.add(page)
+		return out.Flush()
+	})
+	if err != nil {
+		return err
+	}
+	l.end()
+	return out.Flush()
+}
+
+// A listing writes to a bufio.Writer, which keeps its error for Flush.
+type listing interface {
+	add([]admin.Connection)
+	end()
+}
+
+type connectionArray struct {
+	out   *bufio.Writer
+	begun bool
+}
+
+func (a *connectionArray) add(page []admin.Connection) {
+	for _, c := range page {
+		before := ",\n    "
+		if !a.begun {
+			before, a.begun = "{\n  \"connections\": [\n    ", true
+		}
+		text, _ := json.Marshal(c) // has nothing that could fail
+		_, _ = a.out.WriteString(before + string(text))
+	}
+}
+
+func (a *connectionArray) end() {
+	if a.begun {
+		_, _ = a.out.WriteString("\n  ]\n}\n")
+	} else {
+		_, _ = a.out.WriteString("{\n  \"connections\": []\n}\n")
+	}
+}
+
+type connectionTable struct {
+	out    *bufio.Writer
+	widths []int
+}
+
+func (t *connectionTable) add(page []admin.Connection) {
+	b := table("VIP", "Client", "Bin", "DIP", "State", "Age (s)", "Pinned")
+	for _, c := range page {
+		b.row(c.VIP, c.Client, c.Bin, c.DIP, c.State, fmt.Sprintf("%.1f", c.Age), yesNo(c.Pinned))
+	}
+	if t.widths == nil {
+		t.widths = []int{8, len("255.255.255.255:65535"), 5, 15, len("half_closed"), 9, 8}
+		rule := make([]string, len(t.widths))
+		for i := range t.widths {
+			for _, row := range b.Rows {
+				t.widths[i] = max(t.widths[i], len(row[i]))
+			}
+			rule[i] = strings.Repeat("-", t.widths[i])
+		}
+		t.write(b.Header)
+		t.write(rule)
+	}
+	for _, row := range b.Rows {
+		t.write(row)
+	}
+}
+
+func (t *connectionTable) write(cells []string) {
+	last := len(cells) - 1
+	for i, cell := range cells[:last] {
+		_, _ = fmt.Fprintf(t.out, "%-*s  ", t.widths[i], cell)
+	}
+	_, _ = fmt.Fprintln(t.out, cells[last])
+}
+
+func (t *connectionTable) end() { t.add(nil) }
