@@ -23,9 +23,10 @@ func newBenchCommand() *cobra.Command {
 		Example: "  prism bench sct --connections 10000000\n  prism bench packet --json",
 	}
 	cmd.AddCommand(
-	// The control plane.
+		// The control plane.
 
-	// The data plane.
+		// The data plane.
+		newBenchForwardCommand(),
 	)
 	return cmd
 }

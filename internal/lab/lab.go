@@ -21,7 +21,7 @@ import (
 
 // Options describe a lab's network.
 type Options struct {
-	// Servers is how many there are, up to 100.
+	// Servers is how many there are, up to MaxServers.
 	Servers int
 	// Switches is how many there are, if more than one. Each has a link to every
 	// host, with the same addresses, and Use chooses the one that carries traffic.
@@ -36,6 +36,9 @@ type Options struct {
 	// BMv2 leaves room for BMv2 between the links and the switch's kernel.
 	BMv2 bool
 }
+
+// MaxServers keeps the ports' numbers within what the P4 program has on BMv2.
+const MaxServers = 63
 
 // NarrowMTU is the limit of Options.NarrowHop.
 const NarrowMTU = 1280
@@ -118,8 +121,8 @@ func New(o Options) (*Lab, error) {
 	if os.Geteuid() != 0 {
 		return nil, errors.New("making network namespaces needs root")
 	}
-	if o.Servers < 1 || o.Servers > 100 {
-		return nil, fmt.Errorf("a lab has 1 to 100 servers, not %d", o.Servers)
+	if o.Servers < 1 || o.Servers > MaxServers {
+		return nil, fmt.Errorf("a lab has 1 to %d servers, not %d", MaxServers, o.Servers)
 	}
 	dir, err := os.MkdirTemp("", "prism-lab-")
 	if err != nil {
@@ -181,9 +184,7 @@ func (l *Lab) Close() {
 		n.close()
 	}
 	for _, s := range l.Switches {
-		if s.Redis != nil {
-			s.Redis.Close()
-		}
+		s.close()
 	}
 	_ = os.RemoveAll(l.Dir) // nothing more can be done about it
 }

@@ -2,6 +2,7 @@ package lab
 
 import (
 	"context"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"net"
@@ -15,16 +16,15 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Namespace is a network namespace, with a mount namespace that gives its
-// processes their own /sys and /sys/fs/bpf. Neither has a name: only this
-// process and its children keep them alive, and whatever is pinned in them.
+// Namespace is a network namespace. It has no name: only this process and its
+// children keep it alive, with its links and the programs attached to them.
 type Namespace struct {
 	// Netlink edits the namespace's links, addresses and routes.
 	Netlink *netlink.Handle
 
-	net, mount *os.File
-	home       *os.File // the network namespace of this process
-	children   children
+	net      *os.File
+	home     *os.File // the network namespace of this process
+	children children
 }
 
 func newNamespace() (*Namespace, error) {
@@ -33,16 +33,10 @@ func newNamespace() (*Namespace, error) {
 		if n.home, err = os.Open("/proc/thread-self/ns/net"); err != nil {
 			return err
 		}
-		if err := unix.Unshare(unix.CLONE_NEWNET | unix.CLONE_NEWNS); err != nil {
-			return err
-		}
-		if err := mountOwnSys(); err != nil {
+		if err := unix.Unshare(unix.CLONE_NEWNET); err != nil {
 			return err
 		}
 		if n.net, err = os.Open("/proc/thread-self/ns/net"); err != nil {
-			return err
-		}
-		if n.mount, err = os.Open("/proc/thread-self/ns/mnt"); err != nil {
 			return err
 		}
 		n.Netlink, err = netlink.NewHandle(unix.NETLINK_ROUTE)
@@ -55,19 +49,6 @@ func newNamespace() (*Namespace, error) {
 	return n, nil
 }
 
-func mountOwnSys() error {
-	if err := unix.Mount("", "/", "", unix.MS_REC|unix.MS_SLAVE, ""); err != nil {
-		return fmt.Errorf("keep mounts from the host: %w", err)
-	}
-	if err := unix.Mount("sysfs", "/sys", "sysfs", 0, ""); err != nil {
-		return fmt.Errorf("mount /sys: %w", err)
-	}
-	if err := unix.Mount("bpf", "/sys/fs/bpf", "bpf", 0, ""); err != nil {
-		return fmt.Errorf("mount /sys/fs/bpf, which XDP needs: %w", err)
-	}
-	return nil
-}
-
 // onSpareThread runs f on a thread that ends with it, so f may move the thread anywhere.
 func onSpareThread(f func() error) error {
 	done := make(chan error)
@@ -77,7 +58,7 @@ func onSpareThread(f func() error) error {
 			done <- f()
 			return
 		}
-		// The main thread cannot end, and /proc/self shows its namespaces.
+		// The main thread cannot end, and /proc/self shows its namespace.
 		defer runtime.UnlockOSThread()
 		done <- onSpareThread(f)
 	}()
@@ -93,15 +74,14 @@ func (n *Namespace) Path() string {
 // goroutines that f starts run outside.
 func (n *Namespace) Do(f func() error) error {
 	return onSpareThread(func() error {
-		// A thread that shares its root directory cannot change mount namespace.
-		if err := errors.Join(unix.Unshare(unix.CLONE_FS), setns(n.mount), setns(n.net)); err != nil {
+		if err := setns(n.net); err != nil {
 			return fmt.Errorf("enter a namespace: %w", err)
 		}
 		return f()
 	})
 }
 
-func setns(f *os.File) error { return unix.Setns(int(f.Fd()), 0) }
+func setns(f *os.File) error { return unix.Setns(int(f.Fd()), unix.CLONE_NEWNET) }
 
 // Listen is net.Listen inside the namespace. Its connections send no keep-alives.
 func (n *Namespace) Listen(network, address string) (l net.Listener, err error) {
@@ -139,6 +119,32 @@ func (n *Namespace) Dial(ctx context.Context, d net.Dialer, network, address str
 		return control(network, address, c)
 	}
 	return d.DialContext(ctx, network, address)
+}
+
+// Tap opens a link to read and write whole frames. It reads those of both
+// directions, and what comes in only after XDP has passed it.
+func (n *Namespace) Tap(name string) (tap *os.File, err error) {
+	return n.packetSocket(name, binary.NativeEndian.Uint16([]byte{0, unix.ETH_P_ALL}))
+}
+
+// Injector is a Tap that only writes, and so costs other traffic nothing.
+func (n *Namespace) Injector(name string) (*os.File, error) { return n.packetSocket(name, 0) }
+
+func (n *Namespace) packetSocket(name string, protocol uint16) (socket *os.File, err error) {
+	err = n.withLink(name, func(link netlink.Link) error {
+		return n.Do(func() error {
+			fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)
+			if err != nil {
+				return err
+			}
+			if err := unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: protocol, Ifindex: link.Attrs().Index}); err != nil {
+				return errors.Join(err, unix.Close(fd))
+			}
+			socket = os.NewFile(uintptr(fd), name)
+			return nil
+		})
+	})
+	return socket, err
 }
 
 // Sysctl applies settings such as "net.ipv4.ip_forward=1".
@@ -183,7 +189,7 @@ func (n *Namespace) close() {
 	if n.Netlink != nil {
 		n.Netlink.Close()
 	}
-	for _, f := range []*os.File{n.net, n.mount, n.home} {
+	for _, f := range []*os.File{n.net, n.home} {
 		_ = f.Close() // nil if the namespace was never finished
 	}
 }

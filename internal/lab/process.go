@@ -20,7 +20,7 @@ type Process struct {
 	err  error
 }
 
-// Start runs cmd inside the namespace. Its paths must be absolute.
+// Start runs cmd inside the namespace.
 func (n *Namespace) Start(cmd *exec.Cmd) (*Process, error) {
 	// In a group of its own it misses Ctrl-C, and is stopped in good order.
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGKILL}
@@ -59,6 +59,9 @@ func (n *Namespace) Run(name string, args ...string) (string, error) {
 	}
 	return out.String(), err
 }
+
+// PID returns the process's id.
+func (p *Process) PID() int { return p.cmd.Process.Pid }
 
 // Wait returns how the process ended.
 func (p *Process) Wait() error {

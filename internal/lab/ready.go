@@ -10,6 +10,8 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/features"
 	"github.com/cilium/ebpf/rlimit"
+
+	"github.com/prism-lb/prism/internal/bmv2"
 )
 
 // Ready names everything that this machine lacks for a lab with Prism in it.
@@ -23,8 +25,8 @@ func Ready(onBMv2 bool) error {
 		missing = append(missing, "redis-server on PATH (install the redis-server package)")
 	}
 	if onBMv2 {
-		if _, err := exec.LookPath("simple_switch_grpc"); err != nil {
-			missing = append(missing, "BMv2's simple_switch_grpc on PATH")
+		if _, err := exec.LookPath(bmv2.Program); err != nil {
+			missing = append(missing, "BMv2's "+bmv2.Program+" on PATH")
 		}
 	} else if root { // nobody else can ask the kernel
 		_ = rlimit.RemoveMemlock() // if that matters, the probe fails

@@ -13,6 +13,8 @@ import (
 	"sync"
 
 	"github.com/vishvananda/netlink"
+
+	"github.com/prism-lb/prism/internal/pipeline"
 )
 
 // What every server answers on. It also owns the VIPs, and so suits each mode as it is.
@@ -70,9 +72,13 @@ func (s *Server) Service(f Family) netip.AddrPort { return netip.AddrPortFrom(s.
 
 // AcceptVXLAN makes the server the end of tunnels with the lab's VNI, in both families.
 func (s *Server) AcceptVXLAN() error {
+	mac, err := net.ParseMAC(pipeline.TunnelServerMAC)
+	if err != nil {
+		return err
+	}
 	for _, f := range families {
 		attrs := netlink.NewLinkAttrs()
-		attrs.Name, attrs.HardwareAddr = "vxlan-"+f.String(), s.MAC()
+		attrs.Name, attrs.HardwareAddr = "vxlan-"+f.String(), mac
 		tunnel := &netlink.Vxlan{LinkAttrs: attrs, VxlanId: VNI, Port: vxlanPort, SrcAddr: s.Addr(f).AsSlice(), UDP6ZeroCSumRx: f == IPv6}
 		if err := s.Netlink.LinkAdd(tunnel); err != nil {
 			return fmt.Errorf("add %s: %w", attrs.Name, err)

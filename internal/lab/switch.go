@@ -9,7 +9,9 @@ import (
 	"path/filepath"
 	"strings"
 
+	"github.com/prism-lb/prism/internal/bmv2"
 	"github.com/prism-lb/prism/internal/localredis"
+	"github.com/prism-lb/prism/p4"
 )
 
 // RouterMAC is the address of every switch port, as SONiC has one for all.
@@ -20,9 +22,10 @@ type Switch struct {
 	*Namespace
 	// Dir holds its sockets, logs and state.
 	Dir string
-	// Redis is set by StartRedis, and Plane and Agent by StartPlane and StartAgent.
+	// What has been started on it. The data plane is either Plane or BMv2.
 	Redis        *localredis.Server
 	Plane, Agent *Process
+	BMv2         *bmv2.Switch
 
 	lab      *Lab
 	hostLink string // the name of the far end of each port
@@ -60,14 +63,27 @@ func (s *Switch) StartRedis(ctx context.Context, o localredis.Options) (err erro
 }
 
 // Target returns the P4Runtime address of the data plane.
-func (s *Switch) Target() string { return "unix://" + filepath.Join(s.Dir, "p4rt.sock") }
+func (s *Switch) Target() string {
+	if s.BMv2 != nil {
+		return s.BMv2.Address()
+	}
+	return "unix://" + filepath.Join(s.Dir, "p4rt.sock")
+}
 
 // StateDir returns the --state-dir of the agent and the XDP switch.
 func (s *Switch) StateDir() string { return filepath.Join(s.Dir, "state") }
 
 // StartPlane runs `prism switch` on every port, from the binary at the path
 // prism. In a lab that was built for BMv2, it runs that.
-func (s *Switch) StartPlane(prism string) (err error) {
+func (s *Switch) StartPlane(ctx context.Context, prism string) (err error) {
+	if s.lab.options.BMv2 {
+		links := map[uint16]string{}
+		for _, p := range s.ports {
+			links[uint16(p.id)], links[uint16(p4.FixedPorts+p.id)] = p.front(), p.back()
+		}
+		s.BMv2, err = bmv2.Start(ctx, bmv2.Options{Ports: links, CPUPort: p4.CPUPort, Namespace: s.Path(), Dir: s.Dir})
+		return err
+	}
 	args := []string{"switch", "--listen", s.Target(), "--state-dir", s.StateDir()}
 	for _, name := range s.Ports() {
 		args = append(args, "--port", name)
@@ -100,7 +116,7 @@ func (s *Switch) StartPrism(ctx context.Context, prism string) error {
 	if err := s.PublishRoutes(ctx); err != nil {
 		return err
 	}
-	if err := s.StartPlane(prism); err != nil {
+	if err := s.StartPlane(ctx, prism); err != nil {
 		return err
 	}
 	return s.StartAgent(s.AgentCommand(prism, s.Target()))
@@ -137,6 +153,15 @@ func (s *Switch) Log(name string) string {
 func (s *Switch) LogTail(name string, n int) string {
 	lines := strings.Split(strings.TrimSpace(s.Log(name)), "\n")
 	return strings.Join(lines[max(len(lines)-n, 0):], "\n")
+}
+
+func (s *Switch) close() {
+	if s.BMv2 != nil {
+		s.BMv2.Stop()
+	}
+	if s.Redis != nil {
+		s.Redis.Close()
+	}
 }
 
 func (s *Switch) logPath(name string) string { return filepath.Join(s.Dir, name+".log") }
