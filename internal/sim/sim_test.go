@@ -1,0 +1,82 @@
+package sim
+
+import (
+	"errors"
+	"flag"
+	"fmt"
+	"maps"
+	"os"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/prism-lb/prism/internal/balancer"
+)
+
+var (
+	seeds  = flag.Uint64("seeds", 400, "how many seeds TestSeeds runs; PRISM_LONG=1 makes it 10000")
+	from   = flag.Uint64("from", 1, "the first of them")
+	replay = flag.Uint64("seed", 0, "run this seed alone, and trace it")
+)
+
+func TestSeeds(t *testing.T) {
+	if *replay != 0 {
+		if _, err := Run(*replay, Options{Trace: os.Stdout}); err != nil {
+			t.Fatal(err)
+		}
+		return
+	}
+	count := *seeds
+	if os.Getenv("PRISM_LONG") != "" {
+		count = max(count, 10000)
+	}
+	total := Tally{}
+	for seed := *from; seed < *from+count; seed++ {
+		tally, err := Run(seed, Options{})
+		if err != nil {
+			t.Errorf("seed %d: %v\nreplay: go test ./internal/sim -run TestSeeds -seed %d", seed, err, seed)
+		}
+		for name, n := range tally {
+			total[name] += n
+		}
+	}
+	var report strings.Builder
+	for _, name := range slices.Sorted(maps.Keys(total)) {
+		fmt.Fprintf(&report, "\n%10d %s", total[name], name)
+	}
+	t.Logf("%d seeds:%s", count, &report)
+}
+
+func TestEachSafeguardIsNeeded(t *testing.T) {
+	for name, safeguard := range map[string]balancer.Safeguard{
+		"pinning": balancer.Pinning, "fence": balancer.Fence, "linger": balancer.Linger,
+		"room check": balancer.RoomCheck, "pin trap": balancer.PinTrap, "relearning": balancer.Relearning,
+	} {
+		t.Run(name, func(t *testing.T) {
+			for seed := uint64(1); seed <= 2000; seed++ {
+				if _, err := Run(seed, Options{Without: safeguard}); errors.As(err, new(Broken)) {
+					if _, with := Run(seed, Options{}); with != nil {
+						t.Fatalf("seed %d fails with the safeguard too: %v", seed, with)
+					}
+					t.Logf("seed %d: %v", seed, err)
+					return
+				}
+			}
+			t.Error("no connection broke without it")
+		})
+	}
+}
+
+func TestASeedReplaysExactly(t *testing.T) {
+	for seed := uint64(1); seed <= 20; seed++ {
+		var traces [2]strings.Builder
+		for i := range traces {
+			if _, err := Run(seed, Options{Trace: &traces[i]}); err != nil {
+				t.Fatalf("seed %d: %v", seed, err)
+			}
+		}
+		if traces[0].String() != traces[1].String() {
+			t.Errorf("seed %d gave two different traces", seed)
+		}
+	}
+}
