@@ -160,7 +160,7 @@ func (b *Balancer) end(c *conn, m meta) {
 		return
 	}
 	if state := m.state(); state != OnlyFIN && state != UnderTest {
-		c.v.lifetimes.add(c.v.ageOf(m, b.tick))
+		c.v.lifetimes.add(ageOf(m, b.tick))
 	}
 	switch {
 	case m.is(unsure), m&(bothFINs|reset) == clientFIN:

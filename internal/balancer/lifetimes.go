@@ -52,10 +52,11 @@ func (v *vip) testAge(m meta) tick {
 	return ticksUp(min(max(age, minTestAge), maxTestAge))
 }
 
-// ageOf is the least time that the entry has been open.
-func (v *vip) ageOf(m meta, now tick) tick {
+// ageOf is about the least time that the entry has been open. It must not depend
+// on the mean, which would then feed itself.
+func ageOf(m meta, now tick) tick {
 	if m.is(aged) {
-		return m.age(now) + v.testAge(0)
+		return m.age(now) + ticksUp(minTestAge)
 	}
 	return m.age(now)
 }
