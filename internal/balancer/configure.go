@@ -119,7 +119,7 @@ func (b *Balancer) bindVIP(v *vip, row config.VIP) {
 	if reshape == nil || row.Mode == inForce.Mode && row.Address.Is4() == inForce.Address.Is4() {
 		b.bindServers(v, pool.DIPs)
 	} else {
-		b.bindServers(v, v.rows())
+		b.bindServers(v, v.knownRows(pool.DIPs))
 	}
 }
 
@@ -132,10 +132,18 @@ func (b *Balancer) unbindVIP(v *vip) {
 	b.bindServers(v, nil)
 }
 
-func (v *vip) rows() []config.DIP {
+// knownRows returns rows for the servers that the VIP already has: the pool's,
+// where it still has their address, or else their last.
+func (v *vip) knownRows(pool []config.DIP) []config.DIP {
+	latest := make(map[netip.AddrPort]config.DIP, len(pool))
+	for _, row := range pool {
+		latest[serverAddress(v.config, row)] = row
+	}
 	var rows []config.DIP
 	for _, d := range v.dips {
-		if d.listed {
+		if row, ok := latest[d.addr]; ok {
+			rows = append(rows, row)
+		} else if d.listed {
 			rows = append(rows, d.row)
 		}
 	}
