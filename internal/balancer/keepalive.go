@@ -62,9 +62,14 @@ func (b *Balancer) test(c *conn) bool {
 	return true
 }
 
-// stir starts the record's silence again, after a change to its entry.
+// stir follows a change to the record's entry.
 func (b *Balancer) stir(p *pin, m meta) {
-	p.quiet, p.stirred = b.now, b.now
+	p.stirred = b.now
+	b.restartSilence(p, m)
+}
+
+func (b *Balancer) restartSilence(p *pin, m meta) {
+	p.quiet = b.now
 	if m.state() == Closing {
 		b.polls.schedule(p, b.now+b.closeGrace())
 	} else if due := b.now + pollInterval(p.v.patience(m)); p.index < 0 || due < p.due {
@@ -125,7 +130,8 @@ func (b *Balancer) observe(p *pin, hits uint64) {
 	if m.state() == Closing {
 		patience = b.global.CloseLinger
 	}
-	alive := p.known && hits != p.hits
+	// A target may keep a counter when its entry is modified, or start it again.
+	alive := hits != p.hits && (p.known || hits != 0 && p.readAt != 0)
 	if alive || !p.known {
 		p.quiet = b.now
 	}

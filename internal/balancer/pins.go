@@ -231,6 +231,8 @@ func (b *Balancer) writePin(p *pin) bool {
 	case p.want == p.have:
 		if p.want == absent {
 			b.forget(p)
+		} else if p.index < 0 {
+			b.polls.schedule(p, b.now) // it left the polls for a write that is not needed after all
 		}
 		return true
 	case p.want == absent:
@@ -296,8 +298,9 @@ func (b *Balancer) pinWritten(op pipeline.Op, e pipeline.Pin, err error) {
 		b.totals.Pinned++
 		p.v.update.Pinned++
 	}
-	p.hits, p.known = 0, op == pipeline.Insert
-	p.quiet, p.readAt = b.now, b.now
+	if p.known = op == pipeline.Insert; p.known {
+		p.hits, p.readAt = 0, b.now
+	}
 	b.setRoles(p, p.want, have)
 	b.batch.progress = b.now
 	switch {
@@ -306,7 +309,7 @@ func (b *Balancer) pinWritten(op pipeline.Op, e pipeline.Pin, err error) {
 	case have == absent:
 		b.forget(p)
 	default:
-		b.stir(p, b.metaOf(p))
+		b.restartSilence(p, b.metaOf(p))
 		if !p.v.live() {
 			b.wake(p.v)
 		}
