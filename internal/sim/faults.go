@@ -23,7 +23,10 @@ var faultKinds = []kind[func(*world)]{
 		meanwhile(w, &w.global.MCTLimit, 1+w.Dice.IntN(12), w.pinLimit)
 		w.configure()
 	}},
-	{"MCT shrunk", func(w *world) { meanwhile(w, &w.PinRoom, 1+w.Dice.IntN(12), 0) }},
+	{"MCT shrunk", func(w *world) {
+		meanwhile(w, &w.PinRoom, 1+w.Dice.IntN(12), 0)
+		w.measureRoom()
+	}},
 	{"SCT full", func(w *world) {
 		meanwhile(w, &w.global.MaxConnections, 1+w.Dice.IntN(30), 0)
 		w.configure()
@@ -43,7 +46,6 @@ var faultKinds = []kind[func(*world)]{
 }
 
 func (w *world) startFaults() {
-	w.measureRoom()
 	if len(w.faults) == 0 {
 		return
 	}
@@ -77,10 +79,8 @@ func (w *world) measureRoom() {
 			size = min(size, limit)
 		}
 	}
-	w.rooms = append(w.rooms, room{w.Now(), size, w.Entries()})
-	if !w.closing {
-		w.After(250*time.Millisecond, w.measureRoom)
-	}
+	limit := w.global.MaxConnections
+	w.rooms = append(w.rooms, room{w.Now(), size, w.Entries(), limit > 0 && w.Entries() >= limit})
 }
 
 func (w *world) kill(loseTable, loseCheckpoint bool) {

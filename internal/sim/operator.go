@@ -39,6 +39,16 @@ type server struct {
 	deleted, forced, failed, unreachable bool
 }
 
+func (d *server) String() string {
+	text := fmt.Sprintf("%s=%s*%d/%s", d.row.Name, d.row.Address, d.row.Weight, d.row.AdminStatus)
+	for i, set := range []bool{d.forced, d.failed, d.unreachable} {
+		if set {
+			text += []string{"/forced", "/failed", "/unreachable"}[i]
+		}
+	}
+	return text
+}
+
 // address returns the n-th address of one of the service's networks.
 func (s *service) address(network, n byte, ipv6 bool) netip.Addr {
 	if ipv6 {
@@ -221,6 +231,7 @@ func (w *world) desired() balancer.Desired {
 
 // configure gives a running agent the operator's rows.
 func (w *world) configure() {
+	w.measureRoom()
 	if w.Balancer == nil {
 		return
 	}
@@ -230,12 +241,13 @@ func (w *world) configure() {
 		for _, s := range w.services {
 			line := fmt.Sprintf("configure %s %s %s bins=%d deleted=%v forced=%v:", s.row.Name, s.row.Address, s.row.Mode, s.row.Bins, s.deleted, s.forced)
 			for _, server := range s.listed() {
-				line += fmt.Sprint(" ", *server)
+				line += fmt.Sprint(" ", server)
 			}
 			w.logf("%s", line)
 		}
 	}
 	w.Configure(d)
+	w.After(w.Dice.Scale(time.Millisecond, 20*time.Millisecond), w.Save)
 }
 
 func wanted(row config.DIP) bool { return row.Weight > 0 && row.AdminStatus == config.AdminUp }

@@ -58,6 +58,7 @@ type kill struct {
 type room struct {
 	at             time.Duration
 	size, occupied int
+	sctFull        bool
 }
 
 func newRecord() record { return record{wires: map[uint64]*wire{}} }
@@ -70,6 +71,7 @@ func (r *record) wire(sig pipeline.Signature) *wire {
 }
 
 func (w *world) learned(events []pipeline.Event) {
+	w.measureRoom()
 	for _, e := range events {
 		wire := w.wire(e.Sig)
 		wire.told = append(wire.told, packet{at: w.Now(), kind: e.Kind})

@@ -139,7 +139,8 @@ func (w *world) wasSucceeded(c *conn) bool {
 }
 
 // Two IPv6 connections with one signature are taken for one, and the first to
-// close ends both, unless the agent saw their SYNs at least syn_window_s apart.
+// close ends both, unless the agent saw their SYNs at least syn_window_s apart,
+// and has had the first in its table since.
 func (w *world) sharedUncounted(c *conn) bool {
 	return slices.ContainsFunc(c.wire.packets, func(p packet) bool {
 		twin := p.conn
@@ -155,7 +156,8 @@ func (w *world) sharedUncounted(c *conn) bool {
 		}
 		i, _ := slices.BinarySearch(seen, younger)
 		apart := i > 0 && i < len(seen) && w.uptime(seen[i-1], seen[i]) > w.global.SYNWindow
-		return !apart || slices.ContainsFunc(w.kills, func(k kill) bool { return k.table && k.at >= elder })
+		crowded := slices.ContainsFunc(w.rooms, func(r room) bool { return r.sctFull && r.at >= elder })
+		return !apart || crowded || w.wasCut(twin) || slices.ContainsFunc(w.kills, func(k kill) bool { return k.table && k.at >= elder })
 	})
 }
 

@@ -40,7 +40,7 @@ type Options struct {
 	// BMv2 does. Otherwise it sends again whatever was not acknowledged.
 	Forgetful bool
 
-	// These watch the run, and may be nil.
+	// These watch the run, and may be nil. Each is called after the fact.
 	OnLearn func([]pipeline.Event)
 	OnWrite func(pipeline.Update, error)
 	OnDone  func()

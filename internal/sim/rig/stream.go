@@ -60,10 +60,10 @@ func (r *Rig) sendList(delay time.Duration, events []pipeline.Event) {
 	l := &list{events: events}
 	r.unacked = append(r.unacked, l)
 	r.send(delay, func() {
+		r.Balancer.Learn(r.now, events)
 		if r.OnLearn != nil {
 			r.OnLearn(events)
 		}
-		r.Balancer.Learn(r.now, events)
 		l.ackAt = r.now + ackDelay
 		r.step()
 	})
