@@ -304,6 +304,8 @@ func (b *Balancer) abort(m *move) {
 	b.endMove(m)
 	if b.note(m.bin).is(binHold) {
 		b.writeBin(m.v, m.bin)
+	} else {
+		b.queueBin(m.v, m.bin) // its server may have been cut
 	}
 	if m.v.bin(m.bin).want == m.to {
 		m.v.moveAt = b.now + retryDelay
