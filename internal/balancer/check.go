@@ -60,7 +60,7 @@ func (k *checker) checkPins() (byRole map[role]int) {
 		} else if p.want == counter {
 			tests++
 		}
-		if c := b.find(p.v, p.bin, sig); c.slot != nil && !c.meta().is(tracked) {
+		if c := b.find(p.v, p.bin, sig); c.slot != nil && !c.meta().is(tracked) && p.want != absent {
 			k.failf("%v has a record that its entry does not know of", sig)
 		}
 	}
