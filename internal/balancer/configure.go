@@ -207,9 +207,11 @@ func (b *Balancer) bindServer(d *dip, row config.DIP, listed bool) {
 	w.row, w.listed = row, listed
 	w.forced = b.desired.ForceDIPs[Member{v.config.Pool, row.Name}]
 
+	// A row kept from before a refused shape may have lost its name to another server.
+	probed := listed && (v.reshape == nil || slices.Contains(b.desired.Config.Pools[v.config.Pool].DIPs, row))
 	if !v.policy.Checked {
 		w.verdict, w.failure = unprobed, ""
-	} else if h, ok := b.desired.Health[Member{v.config.Name, row.Name}]; ok && listed {
+	} else if h, ok := b.desired.Health[Member{v.config.Name, row.Name}]; ok && probed {
 		if w.verdict, w.failure = passed, ""; h.Failed {
 			w.verdict, w.failure = failed, h.Reason
 		}
