@@ -53,14 +53,18 @@ func New(table *sct.Table, saved *Checkpoint, o Options) *Balancer {
 	b.quantum = minQuantum
 	b.watches = map[pipeline.BinID]*watch{}
 	b.sweep.visit = b.visit
+	global := unconfigured
 	if saved != nil {
+		if t := saved.Timers; t != (savedTimers{}) {
+			global.SYNACKTimeout, global.SYNWindow, global.CloseLinger = t.SYNACK, t.SYNWindow, t.Linger
+		}
 		b.now = max(b.now, saved.Clock)
 		b.lastVIP, b.lastDIP = saved.LastVIP, saved.LastDIP
 		for _, r := range saved.VIPs {
 			b.vips = append(b.vips, r.restore())
 		}
 	}
-	b.setGlobal(unconfigured)
+	b.setGlobal(global)
 	return b
 }
 
@@ -79,6 +83,7 @@ func (b *Balancer) setGlobal(g config.Global) {
 	if g.MaxConnections == 0 {
 		g.MaxConnections = b.options.MaxConnections
 	}
+	b.unsaved = b.unsaved || b.desired != nil && timersOf(g) != timersOf(b.global)
 	b.global = g
 	b.linger, b.synACK = ticksUp(g.CloseLinger), ticksUp(g.SYNACKTimeout)
 }

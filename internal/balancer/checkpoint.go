@@ -15,7 +15,19 @@ type Checkpoint struct {
 	Clock   time.Duration  `json:"clock_ns"`
 	LastVIP pipeline.VIPID `json:"last_vip"`
 	LastDIP pipeline.DIPID `json:"last_dip"`
+	Timers  savedTimers    `json:"timers,omitzero"`
 	VIPs    []savedVIP     `json:"vips"`
+}
+
+// savedTimers stay in force until the first Configure.
+type savedTimers struct {
+	SYNACK    time.Duration `json:"syn_ack_timeout_ns"`
+	SYNWindow time.Duration `json:"syn_window_ns"`
+	Linger    time.Duration `json:"close_linger_ns"`
+}
+
+func timersOf(g config.Global) savedTimers {
+	return savedTimers{g.SYNACKTimeout, g.SYNWindow, g.CloseLinger}
 }
 
 type savedVIP struct {
@@ -72,7 +84,7 @@ func (b *Balancer) Checkpoint() (c *Checkpoint, changed bool) {
 		return nil, false
 	}
 	b.unsaved = false
-	c = &Checkpoint{Clock: b.now, LastVIP: b.lastVIP, LastDIP: b.lastDIP}
+	c = &Checkpoint{Clock: b.now, LastVIP: b.lastVIP, LastDIP: b.lastDIP, Timers: timersOf(b.global)}
 	for _, v := range b.vips {
 		if v.id != 0 && !v.dismantling {
 			c.VIPs = append(c.VIPs, v.save())
