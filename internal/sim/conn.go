@@ -94,7 +94,9 @@ func (c *conn) arrive(kind pipeline.Kind, out model.Outcome) {
 	if w.trace != nil {
 		w.logf("%v: %s %+v", c, kindNames[kind], out)
 	}
-	c.wire.packets = append(c.wire.packets, packet{w.Now(), kind, c})
+	if kind != pipeline.SYN || out.Verdict != model.Drop {
+		c.wire.packets = append(c.wire.packets, packet{w.Now(), kind, c})
+	}
 
 	switch {
 	case out.Verdict == model.Held:
@@ -176,7 +178,7 @@ func (c *conn) awaitsRestore() bool {
 		return false
 	}
 	wipe := w.wipes[len(w.wipes)-1]
-	return wipe >= c.began && w.restored(c, wipe) == never && w.uptime(wipe, w.Now()) < restoreLimit
+	return wipe >= c.began && w.restored(c, wipe) >= w.Now()-2*w.transit && w.uptime(wipe, w.Now()) < restoreLimit
 }
 
 // stray ends a connection that has lost its server, and the run unless it has an excuse.

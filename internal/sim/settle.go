@@ -63,6 +63,9 @@ func (w *world) expect(limit time.Duration, what string, check func(pipeline.Sna
 // The others rightly wait for their connections to end.
 func (w *world) checkShares(s pipeline.Snapshot) error {
 	d := w.wishes[len(w.wishes)-1].Desired
+	if slices.ContainsFunc(w.Balancer.Status(w.Now()).VIPs, func(v balancer.VIPStatus) bool { return v.Deleted && v.Config.Mode == config.ModeNAT }) {
+		return nil // until it has drained, a successor cannot have its servers
+	}
 	for _, service := range w.services {
 		row := service.row
 		weights, _ := weightsOf(d, row)

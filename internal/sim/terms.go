@@ -225,13 +225,18 @@ type standing struct {
 	row        config.DIP
 	pool       config.Pool
 	failed     bool
+	deleted    bool // its VIP is
 	takes, cut bool
 }
 
 func (s *standing) update(c *conn, d balancer.Desired) {
 	vip, listed := d.Config.VIPs[c.service.row.Name]
+	// A VIP that comes back at another address is a new one, and the old goes on draining.
+	s.deleted = !listed || s.deleted && vip.Address != c.vip.Addr()
 	var rows []config.DIP
-	if listed {
+	if s.deleted {
+		vip = config.VIP{}
+	} else {
 		s.pool = d.Config.Pools[vip.Pool]
 		rows = s.pool.DIPs
 	}
