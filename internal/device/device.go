@@ -133,8 +133,9 @@ func (q *eventQueue) Next(values []uint64, limit int) []uint64 {
 	if len(q.buf) < limit {
 		q.buf = make([]pipeline.Event, limit)
 	}
-	for _, e := range q.buf[:q.Events(q.buf[:limit])] {
-		values = append(values, uint64(e.Sig), e.Info())
+	events := q.buf[:q.Events(q.buf[:limit])]
+	for i := range events {
+		values = append(values, uint64(events[i].Sig), events[i].Info())
 	}
 	return values
 }

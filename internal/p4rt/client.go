@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"google.golang.org/grpc"
@@ -25,6 +26,9 @@ var (
 
 const (
 	defaultTimeout = 10 * time.Second
+	closeGrace     = 250 * time.Millisecond
+	// loadPatience is how many timeouts the loading of a pipeline may take.
+	loadPatience = 12
 	// The most updates, and the most filters, in one request.
 	writeSize = 2048
 	readSize  = 32768
@@ -52,9 +56,11 @@ type Client struct {
 	end     context.CancelCauseFunc
 
 	stream     p4v1.P4Runtime_StreamChannelClient
-	outbox     chan *p4v1.StreamMessageRequest
+	outbox     chan *p4v1.StreamMessageRequest // nil ends it
 	election   *p4v1.Uint128
+	early      []*Message // what came before arbitration had ended
 	redelivers bool
+	closing    atomic.Bool
 }
 
 // Connect returns once the client is the target's primary. It waits for as long
@@ -79,8 +85,15 @@ func Connect(ctx context.Context, o ClientOptions) (*Client, error) {
 	return c, nil
 }
 
-// Close ends the connection, and with it the client's term.
+// Close ends the connection, and with it the client's term. It first gives the
+// target a moment to take the packets and acknowledgements that are queued.
 func (c *Client) Close() {
+	if !c.closing.Swap(true) {
+		ctx, cancel := context.WithTimeout(c.life, closeGrace)
+		defer cancel()
+		_ = c.send(ctx, nil)
+		<-ctx.Done()
+	}
 	c.end(ErrClosed)
 	_ = c.conn.Close()
 }
@@ -101,10 +114,8 @@ func (c *Client) fail(err error) error {
 }
 
 // watchdog ends the connection unless it is stopped, or reset, in time.
-func (c *Client) watchdog() *time.Timer {
-	return time.AfterFunc(c.options.Timeout, func() {
-		c.end(fmt.Errorf("%w within %v", ErrHung, c.options.Timeout))
-	})
+func (c *Client) watchdog(limit time.Duration) *time.Timer {
+	return time.AfterFunc(limit, func() { c.end(fmt.Errorf("%w within %v", ErrHung, limit)) })
 }
 
 // watch notices a hung target while nothing else is asked of it. It makes a
@@ -117,7 +128,7 @@ func (c *Client) watch() {
 		case <-c.life.Done():
 			return
 		case <-tick.C:
-			dog := c.watchdog()
+			dog := c.watchdog(c.options.Timeout)
 			_, err := c.rpc.Capabilities(c.life, &p4v1.CapabilitiesRequest{})
 			dog.Stop()
 			if status.Code(err) == codes.Unavailable { // any other answer is a sign of life
@@ -129,7 +140,7 @@ func (c *Client) watch() {
 
 // Pipeline returns the target's P4Info and cookie, or nil if it has no pipeline.
 func (c *Client) Pipeline(ctx context.Context) (*p4v1.ForwardingPipelineConfig, error) {
-	defer c.watchdog().Stop()
+	defer c.watchdog(c.options.Timeout).Stop()
 	response, err := c.rpc.GetForwardingPipelineConfig(ctx, &p4v1.GetForwardingPipelineConfigRequest{
 		DeviceId:     c.options.DeviceID,
 		ResponseType: p4v1.GetForwardingPipelineConfigRequest_P4INFO_AND_COOKIE,
@@ -148,7 +159,8 @@ func (c *Client) Pipeline(ctx context.Context) (*p4v1.ForwardingPipelineConfig, 
 
 // SetPipeline loads a pipeline, which empties every table.
 func (c *Client) SetPipeline(ctx context.Context, config *p4v1.ForwardingPipelineConfig) error {
-	defer c.watchdog().Stop()
+	dog := c.watchdog(loadPatience * c.options.Timeout)
+	defer dog.Stop()
 	_, err := c.rpc.SetForwardingPipelineConfig(ctx, &p4v1.SetForwardingPipelineConfigRequest{
 		DeviceId:   c.options.DeviceID,
 		ElectionId: c.election,
@@ -169,7 +181,7 @@ func (c *Client) Write(ctx context.Context, updates []*p4v1.Update) ([]error, er
 	var errs []error
 	for at := 0; at < len(updates); at += writeSize {
 		part := updates[at:min(at+writeSize, len(updates))]
-		dog := c.watchdog()
+		dog := c.watchdog(c.options.Timeout)
 		_, err := c.rpc.Write(ctx, &p4v1.WriteRequest{DeviceId: c.options.DeviceID, ElectionId: c.election, Updates: part})
 		dog.Stop()
 		if err == nil {
@@ -201,7 +213,7 @@ func (c *Client) Read(ctx context.Context, filters []*p4v1.Entity, visit func(*p
 func (c *Client) read(ctx context.Context, filters []*p4v1.Entity, visit func(*p4v1.Entity) error) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	dog := c.watchdog()
+	dog := c.watchdog(c.options.Timeout)
 	defer dog.Stop()
 	stream, err := c.rpc.Read(ctx, &p4v1.ReadRequest{DeviceId: c.options.DeviceID, Entities: filters})
 	if err != nil {

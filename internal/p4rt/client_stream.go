@@ -30,7 +30,7 @@ func (c *Client) arbitrate() error {
 		}
 	})
 	for {
-		// BMv2 takes a missing election id for zero, and lets only one client have it.
+		// An id in use is invalid. To BMv2 a missing one is zero, and can be in use too.
 		err := c.campaign(standby)
 		if status.Code(err) != codes.InvalidArgument && !errors.Is(err, ErrDeposed) {
 			return err
@@ -45,8 +45,9 @@ func (c *Client) arbitrate() error {
 }
 
 // campaign joins without an election id, which displaces nobody, and claims one
-// only when the target has no primary. The id is new for every term, so a write
-// left over from an earlier term is refused.
+// only when the target has no primary. Every standby first claims the same id,
+// which just one can get. The winner then raises it at random, so that a write
+// left over from an earlier term is refused even by a target that forgets old ids.
 func (c *Client) campaign(standby func()) (err error) {
 	ctx, leave := context.WithCancel(c.life)
 	defer func() {
@@ -55,45 +56,44 @@ func (c *Client) campaign(standby func()) (err error) {
 		}
 	}()
 	context.AfterFunc(c.life, leave)
-	dog := c.watchdog()
+	dog := c.watchdog(c.options.Timeout)
 	defer dog.Stop()
 	if c.stream, err = c.rpc.StreamChannel(ctx, grpc.ForceCodecV2(newCodec())); err != nil {
 		return err
 	}
-	c.election = nil
-	c.announce()
-	var m Message
+	c.early = nil
+	c.claim(nil)
 	for {
-		if err := c.stream.RecvMsg(&m); err != nil {
+		m := new(Message)
+		if err := c.stream.RecvMsg(m); err != nil {
 			return streamEnded(err)
 		}
 		verdict := m.Other.GetArbitration()
-		if verdict == nil {
-			continue
-		}
-		switch code := codes.Code(verdict.GetStatus().GetCode()); {
-		case code == codes.OK && c.election != nil:
-			if idOf(verdict.ElectionId) == idOf(c.election) {
-				header, err := c.stream.Header()
-				c.redelivers = len(header.Get(redeliveryHeader)) > 0
-				return err
-			}
-		case c.election != nil:
-			if idOf(c.election).less(idOf(verdict.ElectionId)) {
-				return ErrDeposed // another standby claimed at the same moment
-			}
-		case code == codes.AlreadyExists:
+		code, highest := codes.Code(verdict.GetStatus().GetCode()), idOf(verdict.GetElectionId())
+		switch {
+		case verdict == nil:
+			c.early = append(c.early, m)
+		case c.election == nil && code == codes.AlreadyExists:
 			dog.Stop()
 			standby()
-		default:
-			c.election = &p4v1.Uint128{High: verdict.GetElectionId().GetHigh() + 1, Low: rand.Uint64()}
+		case c.election == nil:
 			dog.Reset(c.options.Timeout)
-			c.announce()
+			c.claim(&p4v1.Uint128{High: highest.Hi + 1})
+		case idOf(c.election).less(highest):
+			return ErrDeposed
+		case code != codes.OK || highest != idOf(c.election): // from before the claim
+		case c.election.Low == 0:
+			c.claim(&p4v1.Uint128{High: highest.Hi, Low: rand.Uint64() | 1})
+		default:
+			header, err := c.stream.Header()
+			c.redelivers = len(header.Get(redeliveryHeader)) > 0
+			return err
 		}
 	}
 }
 
-func (c *Client) announce() {
+func (c *Client) claim(id *p4v1.Uint128) {
+	c.election = id
 	// If this fails, the next receive says why.
 	_ = c.stream.Send(&p4v1.StreamMessageRequest{Update: &p4v1.StreamMessageRequest_Arbitration{
 		Arbitration: &p4v1.MasterArbitrationUpdate{DeviceId: c.options.DeviceID, ElectionId: c.election},
@@ -114,7 +114,14 @@ func (c *Client) Redelivers() bool { return c.redelivers }
 // Receive waits for the target's next message. One goroutine must keep calling
 // it, until an error says that the connection is over.
 func (c *Client) Receive(m *Message) error {
+	if len(c.early) > 0 {
+		*m, c.early[0], c.early = *c.early[0], nil, c.early[1:]
+		return nil
+	}
 	if err := c.stream.RecvMsg(m); err != nil {
+		if c.closing.Load() {
+			return c.fail(ErrClosed)
+		}
 		return c.fail(streamEnded(err))
 	}
 	if verdict := m.Other.GetArbitration(); verdict.GetStatus().GetCode() != int32(codes.OK) {
@@ -147,7 +154,7 @@ func (c *Client) send(ctx context.Context, request *p4v1.StreamMessageRequest) e
 }
 
 func (c *Client) drainOutbox() {
-	dog := c.watchdog()
+	dog := c.watchdog(c.options.Timeout)
 	defer dog.Stop()
 	for {
 		dog.Stop()
@@ -155,6 +162,10 @@ func (c *Client) drainOutbox() {
 		case <-c.life.Done():
 			return
 		case request := <-c.outbox:
+			if request == nil {
+				_ = c.stream.CloseSend()
+				return
+			}
 			dog.Reset(c.options.Timeout)
 			if err := c.stream.Send(request); err != nil {
 				// Receive has the better reason, unless nobody is calling it.

@@ -1,6 +1,9 @@
 package p4rt
 
 import (
+	"slices"
+	"sync"
+
 	"google.golang.org/grpc/encoding"
 	grpcproto "google.golang.org/grpc/encoding/proto"
 	"google.golang.org/grpc/mem"
@@ -40,6 +43,20 @@ func (m *Message) unmarshal(b []byte) error {
 	return nil
 }
 
+// bufferPool is a mem.BufferPool that, unlike gRPC's, does not clear its buffers.
+type bufferPool struct{ pool sync.Pool }
+
+var listBuffers = bufferPool{sync.Pool{New: func() any { return new([]byte) }}}
+
+func (p *bufferPool) Get(length int) *[]byte {
+	const least = 2048 // gRPC does not give smaller ones back
+	buf := p.pool.Get().(*[]byte)
+	*buf = slices.Grow((*buf)[:0], max(length, least))[:length]
+	return buf
+}
+
+func (p *bufferPool) Put(buf *[]byte) { p.pool.Put(buf) }
+
 // codec is gRPC's protobuf codec, with the short cut for digest lists.
 type codec struct{ encoding.CodecV2 }
 
@@ -50,10 +67,9 @@ func (c codec) Marshal(v any) (mem.BufferSlice, error) {
 	if !ok {
 		return c.CodecV2.Marshal(v)
 	}
-	pool := mem.DefaultBufferPool()
-	buf := pool.Get(list.maxSize())
-	*buf = list.appendResponse((*buf)[:0])
-	return mem.BufferSlice{mem.NewBuffer(buf, pool)}, nil
+	buf := listBuffers.Get(0)
+	*buf = list.appendResponse(*buf)
+	return mem.BufferSlice{mem.NewBuffer(buf, &listBuffers)}, nil
 }
 
 func (c codec) Unmarshal(data mem.BufferSlice, v any) error {

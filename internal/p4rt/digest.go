@@ -38,12 +38,7 @@ const (
 	tagBitstring  = 1<<3 | 2 // P4Data.bitstring
 )
 
-func byteLen(v uint64) int { return (bits.Len64(v|1) + 7) / 8 }
-
-// maxSize bounds the room that appendResponse uses.
-func (l *DigestList) maxSize() int {
-	return 64 + 12*len(l.Values) + 4*len(l.Values)/max(l.Fields, 1)
-}
+func byteLen(v uint64) int { return (bits.Len64(v|1) + 7) >> 3 }
 
 // appendResponse appends the StreamMessageResponse that carries l.
 func (l *DigestList) appendResponse(b []byte) []byte {
@@ -54,18 +49,19 @@ func (l *DigestList) appendResponse(b []byte) []byte {
 	for _, v := range l.Values {
 		size += byteLen(v)
 	}
-	b = slices.Grow(b, l.maxSize())
+	b = slices.Grow(b, size+32) // for the prefix, and for the last value's eight-byte store
 	b = append(protowire.AppendVarint(append(b, tagDigestList), uint64(size)), head...)
 
 	at := len(b)
 	b = b[:cap(b)]
-	for rest := l.Values; len(rest) > 0; rest = rest[l.Fields:] {
+	for rest, fields := l.Values, l.Fields; len(rest) > 0; rest = rest[fields:] {
 		start := at
 		at += 4
-		for _, v := range rest[:l.Fields] {
+		for _, v := range rest[:fields] {
 			n := byteLen(v)
-			binary.LittleEndian.PutUint32(b[at:], nested(tagMember, tagBitstring, n))
-			binary.BigEndian.PutUint64(b[at+4:], v<<(64-8*n))
+			member := (*[12]byte)(b[at:])
+			binary.LittleEndian.PutUint32(member[:], nested(tagMember, tagBitstring, n))
+			binary.BigEndian.PutUint64(member[4:], v<<(uint(64-8*n)%64))
 			at += 4 + n
 		}
 		binary.LittleEndian.PutUint32(b[start:], nested(tagData, tagStruct, at-start-4))

@@ -151,7 +151,7 @@ func (w *digestWindow) configure(u *p4v1.Update) error {
 	defer w.mu.Unlock()
 	switch {
 	case entry.DigestId != w.id:
-		return status.Errorf(codes.InvalidArgument, "%d is not a digest's id", entry.DigestId)
+		return status.Errorf(codes.NotFound, "%d is not a digest's id", entry.DigestId)
 	case u.Type < p4v1.Update_INSERT || u.Type > p4v1.Update_DELETE:
 		return status.Errorf(codes.InvalidArgument, "%v is not a type of update", u.Type)
 	case u.Type == p4v1.Update_INSERT && w.config != nil:
@@ -175,7 +175,7 @@ func (w *digestWindow) read(filter *p4v1.DigestEntry, emit func(*p4v1.Entity) er
 	w.mu.Unlock()
 	switch {
 	case filter.DigestId != 0 && filter.DigestId != w.id:
-		return status.Errorf(codes.InvalidArgument, "%d is not a digest's id", filter.DigestId)
+		return status.Errorf(codes.NotFound, "%d is not a digest's id", filter.DigestId)
 	case config != nil:
 		return emit(&p4v1.Entity{Entity: &p4v1.Entity_DigestEntry{DigestEntry: &p4v1.DigestEntry{DigestId: w.id, Config: config}}})
 	case filter.DigestId != 0:

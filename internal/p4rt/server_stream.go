@@ -21,7 +21,7 @@ const redeliveryHeader = "p4rt-digest-redelivery"
 const (
 	minPoll   = 500 * time.Microsecond
 	maxPoll   = 100 * time.Millisecond
-	idlePoll  = 20 * time.Millisecond
+	idlePoll  = 50 * time.Millisecond
 	idleAfter = 250 * time.Millisecond
 	hurryFor  = 3 * time.Millisecond
 )

@@ -79,7 +79,8 @@ func (t *Target) PinHits(ctx context.Context, sigs []pipeline.Signature) ([]uint
 		return err
 	}
 	err := t.client.Read(ctx, filters, note)
-	if status.Code(err) == codes.NotFound { // one missing pin ends a read, so ask for those that there are
+	// One missing pin ends a read (BMv2 calls it invalid), so ask for those that there are.
+	if code := status.Code(err); code == codes.NotFound || code == codes.InvalidArgument {
 		err = t.client.Read(ctx, []*p4v1.Entity{wire.DirectCounterEntity(&p4v1.TableEntry{TableId: t.program.Pins.ID}, nil)}, note)
 	}
 	if err != nil {

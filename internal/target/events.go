@@ -2,6 +2,7 @@ package target
 
 import (
 	"fmt"
+	"slices"
 	"sync"
 
 	"github.com/prism-lb/prism/internal/p4rt"
@@ -71,9 +72,11 @@ func (t *Target) receive() {
 
 func (t *Target) unpack(list *p4rt.DigestList) *Batch {
 	b := batches.Get().(*Batch)
-	b.target, b.list, b.Events = t, list.ListID, b.Events[:0]
-	for v := list.Values; len(v) >= wire.DigestFields; v = v[wire.DigestFields:] {
-		b.Events = append(b.Events, pipeline.UnpackEvent(v[0], v[1]))
+	n := len(list.Values) / wire.DigestFields
+	events := slices.Grow(b.Events[:0], n)[:n]
+	for i := range events {
+		events[i] = pipeline.UnpackEvent(list.Values[wire.DigestFields*i], list.Values[wire.DigestFields*i+1])
 	}
+	b.target, b.list, b.Events = t, list.ListID, events
 	return b
 }

@@ -76,7 +76,7 @@ func Connect(ctx context.Context, o Options) (*Target, error) {
 		err = t.enableDigests(ctx, o.PollInterval)
 	}
 	if err != nil {
-		client.Close()
+		client.Fail(err)
 		return nil, fmt.Errorf("target %s: %w", o.Address, err)
 	}
 	t.capacity = t.program.Capacity()
@@ -145,7 +145,8 @@ func (t *Target) enableDigests(ctx context.Context, poll time.Duration) error {
 	return nil
 }
 
-// Close ends the connection, which lets a standby take over.
+// Close sends what Release and Ack have queued, if the target takes it promptly,
+// and ends the connection, which lets a standby take over.
 func (t *Target) Close() {
 	t.client.Close()
 	<-t.received
