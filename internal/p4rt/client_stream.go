@@ -55,7 +55,6 @@ func (c *Client) campaign(standby func()) (err error) {
 			leave()
 		}
 	}()
-	context.AfterFunc(c.life, leave)
 	dog := c.watchdog(c.options.Timeout)
 	defer dog.Stop()
 	if c.stream, err = c.rpc.StreamChannel(ctx, grpc.ForceCodecV2(newCodec())); err != nil {
