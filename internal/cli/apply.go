@@ -36,12 +36,12 @@ func newApplyCommand(a *app) *cobra.Command {
 		}
 		f, err := readConfigFile(args[0], *stdinName, cmd.InOrStdin())
 		if err != nil {
-			return fmt.Errorf("%w\nNothing was changed", err)
+			return fmt.Errorf("nothing was changed:\n%w", err)
 		}
 		return a.edit(cmd.Context(), func(dbs edit.Databases, e *edit.Edit) error {
 			e.Replace(f)
 			if err := checkEdit(cmd, e, *force); err != nil {
-				return fmt.Errorf("%w\nNothing was changed", err)
+				return fmt.Errorf("nothing was changed:\n%w", err)
 			}
 			report := applyReport{DryRun: *dryRun, Changes: e.Changes()}
 			if !*dryRun {

@@ -101,6 +101,8 @@ func TestMistakes(t *testing.T) {
 		{"vips:\n  my vip: {}\n", `f: line 2: VIP name "my vip"`},
 		{"vips:\n- a\n", `f: line 1: "vips" must hold lines of the form`},
 		{"vips:\n\ta: {}\n", "f: line 2: YAML cannot be indented with tabs"},
+		{"```yaml\nvips: {}\n```\n", "f: line 1: this is Markdown's code fence"},
+		{"// saved on Monday\n{\n\"PRISM_VIP\": {}\n}", "f: line 1: JSON has no comments"},
 		{"vips: {}\n---\npools: {}\n", "f: line 2: a second document"},
 		{"vips:\n  a: b: c\n", "f: line 2: mapping values are not allowed"},
 		{"{\"PRISM_VIP\": {\n\"a\": {\n", "f: line 2: not valid JSON: unexpected end"},

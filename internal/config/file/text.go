@@ -70,16 +70,22 @@ func parse(text []byte) (*yaml.Node, error) {
 
 // syntaxError words a parser's complaint for the kind of file that this seems to be.
 func syntaxError(text []byte, err error) error {
-	var syntax *json.SyntaxError
-	if bytes.HasPrefix(bytes.TrimSpace(text), []byte("{")) && errors.As(json.Unmarshal(text, new(json.RawMessage)), &syntax) {
-		return fmt.Errorf("line %d: not valid JSON: %w", 1+bytes.Count(text[:max(syntax.Offset-1, 0)], []byte("\n")), syntax)
-	}
+	isJSON := bytes.HasPrefix(bytes.TrimSpace(text), []byte("{"))
 	number := 0
-	for line := range bytes.Lines(text) {
+	for line := range strings.Lines(string(text)) {
 		number++
-		if rest := bytes.TrimLeft(line, " "); bytes.HasPrefix(rest, []byte("\t")) && len(bytes.TrimSpace(rest)) > 0 {
+		switch rest := strings.TrimSpace(line); {
+		case strings.HasPrefix(rest, "```"):
+			return fmt.Errorf("line %d: this is Markdown's code fence; delete the lines that start with ```", number)
+		case strings.HasPrefix(rest, "//") || strings.HasPrefix(rest, "/*"):
+			return fmt.Errorf("line %d: JSON has no comments, and YAML's start with #; delete this one", number)
+		case !isJSON && rest != "" && strings.HasPrefix(strings.TrimLeft(line, " "), "\t"):
 			return fmt.Errorf("line %d: YAML cannot be indented with tabs; use spaces", number)
 		}
+	}
+	var syntax *json.SyntaxError
+	if isJSON && errors.As(json.Unmarshal(text, new(json.RawMessage)), &syntax) {
+		return fmt.Errorf("line %d: not valid JSON: %w", 1+bytes.Count(text[:max(syntax.Offset-1, 0)], []byte("\n")), syntax)
 	}
 	return fmt.Errorf("%s (not valid YAML)", strings.TrimPrefix(err.Error(), "yaml: "))
 }
