@@ -24,6 +24,7 @@ func commands(a *app) []*cobra.Command {
 	return []*cobra.Command{
 		// The daemons.
 		newAgentCommand(a),
+		newSwitchCommand(),
 
 		// Configuration.
 		newConfigCommand(a),
