@@ -32,6 +32,16 @@ type Run struct {
 // Add records results.
 func (r *Run) Add(rows ...Row) { r.Rows = append(r.Rows, rows...) }
 
+// Row returns the result of this name, or the zero Row.
+func (r *Run) Row(name string) Row {
+	for _, row := range r.Rows {
+		if row.Name == name {
+			return row
+		}
+	}
+	return Row{}
+}
+
 // Stage ends the stage before, and starts one of so many steps (0 if unknown).
 func (r *Run) Stage(steps int, format string, args ...any) {
 	r.End()

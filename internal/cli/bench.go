@@ -24,6 +24,13 @@ func newBenchCommand() *cobra.Command {
 	}
 	cmd.AddCommand(
 		// The control plane.
+		newBenchSCTCommand(),
+		newBenchLearnCommand(),
+		newBenchUpdateCommand(),
+		newBenchRestartCommand(),
+		newBenchPollCommand(),
+		newBenchLoadCommand(),
+		newBenchIdleCommand(),
 
 		// The data plane.
 		newBenchForwardCommand(),
