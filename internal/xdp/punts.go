@@ -74,8 +74,12 @@ func (q *puntQueue) receive(ports *ports) {
 		}
 		frame := bytes.Clone(record.RawSample[n:][:header.Length])
 		finishChecksum(frame[header.L3Offset:], int(header.L4Offset-header.L3Offset))
-		q.add(pipeline.Punt{Sig: pipeline.Signature(header.Signature), Bin: pipeline.BinID(header.Bin), Port: port, Frame: frame})
+		q.add(header.punt(port, frame))
 	}
+}
+
+func (h *prismPunt) punt(port uint16, frame []byte) pipeline.Punt {
+	return pipeline.Punt{Sig: pipeline.Signature(h.Signature), Bin: pipeline.BinID(h.Bin), Port: port, Frame: frame}
 }
 
 func (q *puntQueue) add(punt pipeline.Punt) {
@@ -143,8 +147,10 @@ func (p *Plane) Release(punt pipeline.Punt) error {
 	case xdpDrop:
 		return nil
 	case prismReleaseRELEASE_HELD:
-		p.add(punt)
-		return nil
+		var header prismPunt
+		_, err := binary.Decode(run.DataOut, native, &header)
+		p.add(header.punt(punt.Port, punt.Frame))
+		return err
 	case prismReleaseRELEASE_OUT:
 		ifindex = result >> prismReleaseRELEASE_SHIFT
 	}

@@ -263,8 +263,6 @@ STAGE bool tcp_trap_client(const struct packet *k, const struct meta *m)
 
 STAGE int punt(const struct packet *k, const struct meta *m)
 {
-	if (k->released)
-		return RELEASE_HELD;
 	struct punt header = {
 		.signature = m->signature,
 		.bin = m->bin,
@@ -273,6 +271,13 @@ STAGE int punt(const struct packet *k, const struct meta *m)
 		.l3_offset = k->l3_offset,
 		.l4_offset = k->l3_offset + k->ip_header,
 	};
+	if (k->released) {
+		// Held again. The process has the frame, and finds the header in its place.
+		void *data = (void *)(long)k->ctx->data;
+		if (data + sizeof(header) <= (void *)(long)k->ctx->data_end)
+			*(struct punt *)data = header;
+		return RELEASE_HELD;
+	}
 	if (bpf_perf_event_output(k->ctx, &punts, (__u64)k->length << 32 | BPF_F_CURRENT_CPU, &header, sizeof(header)))
 		return drop(REASON_PUNT_LOST);
 	return XDP_DROP;
