@@ -14,7 +14,7 @@ import (
 
 const (
 	// writeTimeout bounds a report's way into a Redis that has stalled.
-	writeTimeout = 10 * time.Second
+	writeTimeout = 5 * time.Second
 	// signOffTimeout bounds the last one.
 	signOffTimeout = 500 * time.Millisecond
 	// hostPeriod is how soon SONiC's own rows return after a flush.

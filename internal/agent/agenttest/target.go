@@ -108,7 +108,7 @@ func (t *Target) Send(from, to netip.AddrPort, flags model.Flags) model.Outcome 
 // has no server if the SYN is dropped, or is never released.
 func (t *Target) SendSYN() Conn {
 	n := t.clients.Add(1)
-	client := netip.AddrPortFrom(netip.AddrFrom4([4]byte{192, 0, byte(2 + n>>20), byte(n >> 12)}), uint16(40000+n&0xfff))
+	client := netip.AddrPortFrom(netip.AddrFrom4([4]byte{198, 18, byte(n >> 20), byte(1 + n>>12)}), uint16(40000+n&0xfff))
 	release := make(chan model.Outcome, 1)
 	t.released.Store(client, release)
 	defer t.released.Delete(client)
