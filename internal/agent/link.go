@@ -11,13 +11,16 @@ import (
 	"github.com/prism-lb/prism/internal/balancer"
 	"github.com/prism-lb/prism/internal/p4rt"
 	"github.com/prism-lb/prism/internal/target"
+	"github.com/prism-lb/prism/internal/xdp"
 	"github.com/prism-lb/prism/pkg/config"
 )
 
 // The pause between attempts to reach the target doubles from minRetry to maxRetry.
+// After a failure that takes an operator to mend, it is lastingRetry.
 const (
-	minRetry = 10 * time.Millisecond
-	maxRetry = 500 * time.Millisecond
+	lastingRetry = 5 * time.Second
+	minRetry     = 10 * time.Millisecond
+	maxRetry     = 500 * time.Millisecond
 )
 
 // embeddedName stands in STATE_DB for the address of the agent's own XDP switch.
@@ -44,7 +47,7 @@ type linkSettings struct {
 
 func (o Options) check() error {
 	if o.Target == "" {
-		_, err := embedded.ParsePorts(o.Ports)
+		_, err := xdp.ParsePorts(o.Ports)
 		return err
 	}
 	if len(o.Ports) > 0 {
@@ -75,7 +78,12 @@ func (o Options) linkSettings(g *config.Global) linkSettings {
 
 // keepLink keeps the loop connected to the target that the settings name.
 func (a *agent) keepLink(ctx context.Context) {
+	var last linkSettings
 	follow(ctx, &a.global, a.options.linkSettings, func(ctx context.Context, s linkSettings) {
+		if last.known && last.address == "" && s.address != "" {
+			a.log.Warn("a target is set, so the agent leaves its own XDP switch; `prism switch detach` takes that off the ports")
+		}
+		last = s
 		for retry := minRetry; s.known && ctx.Err() == nil; retry = min(2*retry, maxRetry) {
 			began := time.Now()
 			failure := a.attend(ctx, s)
@@ -84,6 +92,9 @@ func (a *agent) keepLink(ctx context.Context) {
 			}
 			if time.Since(began) > maxRetry {
 				retry = minRetry
+			}
+			if failure.lasting {
+				retry = lastingRetry
 			}
 			sleep(ctx, retry)
 		}
@@ -95,7 +106,9 @@ func (a *agent) attend(ctx context.Context, s linkSettings) linkState {
 	state := linkState{address: cmp.Or(s.address, embeddedName)}
 	if s.address == "" {
 		if state.own, state.err = a.startSwitch(ctx, s); state.err != nil {
-			state.standby = errors.Is(state.err, embedded.ErrBusy)
+			if state.standby = errors.Is(state.err, xdp.ErrBusy); state.standby {
+				state.err = fmt.Errorf("standing by: %w", state.err)
+			}
 			state.lasting = !state.standby && !errors.Is(state.err, embedded.ErrNoPorts)
 			return state
 		}

@@ -28,7 +28,7 @@ func newAgentCommand(a *app) *cobra.Command {
 	flags := cmd.Flags()
 	flags.StringVar(&o.Target, "target", "", "the P4Runtime server's `ADDR`, unix:///path or host:port (default PRISM_GLOBAL's target)")
 	flags.StringVar(&o.StateDir, "state-dir", agent.DefaultStateDir, "the `DIR` that carries connections across a restart; best on tmpfs")
-	flags.StringArrayVar(&o.Ports, "port", nil, "an interface for the agent's own XDP switch, as `NAME` or NAME=NUMBER; repeat it (default SONiC's ports)")
+	flags.StringSliceVar(&o.Ports, "port", nil, "an interface for the agent's own XDP switch, as `NAME` or NAME=NUMBER; repeat it (default SONiC's ports)")
 	flags.StringVar(&o.Security.CertFile, "tls-cert", "", "the agent's certificate `FILE`, for mutual TLS with the target")
 	flags.StringVar(&o.Security.KeyFile, "tls-key", "", "the agent's key `FILE`")
 	flags.StringVar(&o.Security.CAFile, "tls-ca", "", "the `FILE` of the authority that signed the target's certificate")

@@ -10,6 +10,7 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"github.com/prism-lb/prism/internal/admin"
+	"github.com/prism-lb/prism/internal/xdp"
 	"github.com/prism-lb/prism/pkg/config"
 )
 
@@ -30,7 +31,7 @@ func attached() []string {
 	links, _ := netlink.LinkList() // what cannot be listed is not checked
 	var names []string
 	for _, link := range links {
-		if xdp := link.Attrs().Xdp; xdp != nil && xdp.Attached {
+		if program := link.Attrs().Xdp; program != nil && program.Attached {
 			names = append(names, link.Attrs().Name)
 		}
 	}
@@ -38,10 +39,14 @@ func attached() []string {
 }
 
 func (p Patient) ports() []admin.Finding {
-	c, have := &check{name: "ports"}, attached()
+	c := &check{name: "ports"}
 	for _, name := range p.Ports {
-		if !slices.Contains(have, name) {
-			c.fail(name+" has no XDP program", "read the agent's log, then restart the agent")
+		for _, f := range xdp.CheckPort(name) {
+			if f.Minor {
+				c.warn(f.Problem, f.Remedy)
+			} else {
+				c.fail(f.Problem, f.Remedy)
+			}
 		}
 	}
 	return c.result("%s: attached, and no offload is in the way", some(p.Ports))

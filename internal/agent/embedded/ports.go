@@ -4,60 +4,36 @@ import (
 	"context"
 	"fmt"
 	"net"
-	"strconv"
-	"strings"
+	"regexp"
 	"sync"
 
+	"github.com/prism-lb/prism/internal/xdp"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
 
-// sonicPortTable lists a switch's front-panel ports in CONFIG_DB.
-const sonicPortTable = "PORT"
+// portTable lists a switch's front-panel ports in CONFIG_DB.
+const portTable = "PORT"
 
-// choose returns the ports that exist now, with their P4 numbers. Those are the
-// ones that the command line names or, without any, those in PRISM_PORT, in
-// SONiC's PORT table, and with SONiC's kind of name.
-func choose(named, configured map[string]uint16, listed map[string]bool, present []string) map[string]uint16 {
-	ports := map[string]uint16{}
+var sonicName = regexp.MustCompile(`^Ethernet[0-9]+$`)
+
+// choose returns the ports of PRISM_PORT, and those of the interfaces present
+// that are in SONiC's PORT table or have its kind of name.
+func choose(configured map[string]uint16, listed map[string]bool, present []string) (map[string]uint16, error) {
+	var specs []string
+	for name, id := range configured {
+		specs = append(specs, fmt.Sprintf("%s=%d", name, id))
+	}
 	for _, name := range present {
-		id, isNamed := named[name]
-		own, isConfigured := configured[name]
-		digits, err := strconv.ParseUint(name[len(strings.TrimRight(name, "0123456789")):], 10, 16)
-		switch {
-		case len(named) > 0:
-			if isNamed {
-				ports[name] = id
-			}
-		case isConfigured:
-			ports[name] = own
-		case err == nil && (listed[name] || name == fmt.Sprint("Ethernet", digits)):
-			ports[name] = uint16(digits)
+		if _, chosen := configured[name]; !chosen && (listed[name] || sonicName.MatchString(name)) {
+			specs = append(specs, name)
 		}
 	}
-	return ports
-}
-
-// ParsePorts reads ports that are given as NAME=NUMBER, or as a NAME that ends in its number.
-func ParsePorts(specs []string) (map[string]uint16, error) {
-	ports := map[string]uint16{}
-	for _, spec := range specs {
-		name, digits, explicit := strings.Cut(spec, "=")
-		if !explicit {
-			digits = name[len(strings.TrimRight(name, "0123456789")):]
-		}
-		id, err := strconv.ParseUint(digits, 10, 16)
-		if err != nil || name == "" {
-			return nil, fmt.Errorf("port %q: give NAME=NUMBER, or a name that ends in its P4 port number", spec)
-		}
-		ports[name] = uint16(id)
-	}
-	return ports, nil
+	return xdp.ParsePorts(specs)
 }
 
 // finder keeps track of the ports that the switch should have.
 type finder struct {
 	Options
-	named map[string]uint16
 
 	mu     sync.Mutex
 	listed map[string]bool // nil until the PORT table has been read
@@ -65,7 +41,7 @@ type finder struct {
 
 func (f *finder) watchPortTable(ctx context.Context) {
 	f.ConfigDB.Watch(ctx, sonic.WatchOptions{
-		Tables:   []string{sonicPortTable},
+		Tables:   []string{portTable},
 		Unmarked: func() bool { return true },
 		OnChange: func(changes []sonic.Change) {
 			f.mu.Lock()
@@ -80,9 +56,16 @@ func (f *finder) watchPortTable(ctx context.Context) {
 	})
 }
 
-// find returns the ports, and whether all that names them has been read.
-func (f *finder) find() (ports map[string]uint16, sure bool, err error) {
+// find returns the ports, or nil while something that names them is unread: a
+// port that is left out loses its program.
+func (f *finder) find() (map[string]uint16, error) {
+	if len(f.Ports) > 0 {
+		return xdp.ParsePorts(f.Ports)
+	}
 	links, err := net.Interfaces()
+	if err != nil {
+		return nil, fmt.Errorf("listing the interfaces: %w", err)
+	}
 	present := make([]string, len(links))
 	for i, link := range links {
 		present[i] = link.Name
@@ -90,5 +73,8 @@ func (f *finder) find() (ports map[string]uint16, sure bool, err error) {
 	configured, known := f.Configured()
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return choose(f.named, configured, f.listed, present), len(f.named) > 0 || known && f.listed != nil, err
+	if !known || f.listed == nil {
+		return nil, nil
+	}
+	return choose(configured, f.listed, present)
 }

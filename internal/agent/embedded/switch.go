@@ -16,6 +16,7 @@ import (
 
 	"github.com/prism-lb/prism/internal/device"
 	"github.com/prism-lb/prism/internal/p4rt"
+	"github.com/prism-lb/prism/internal/xdp"
 	orchagent "github.com/prism-lb/prism/orchagent-plugin"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
@@ -28,17 +29,14 @@ const (
 	patience = 2 * time.Second
 )
 
-// Why Start may fail now, and succeed later.
-var (
-	ErrNoPorts = errors.New("no ports for the XDP switch: name them with --port or in PRISM_PORT, or set a target")
-	ErrBusy    = errors.New("standing by: another process runs the XDP switch on these ports")
-)
+// ErrNoPorts is why Start fails until a port is named or appears.
+var ErrNoPorts = errors.New("no ports for the XDP switch: name them with --port or in PRISM_PORT, or set a target")
 
 // Options are the switch's surroundings.
 type Options struct {
 	StateDir string
 	DeviceID uint64
-	// Ports are for ParsePorts. Without any, the switch finds its own.
+	// Ports are for xdp.ParsePorts. Without any, the switch finds its own.
 	Ports []string
 	// Configured returns PRISM_PORT, and whether that is known yet.
 	Configured func() (map[string]uint16, bool)
@@ -49,7 +47,7 @@ type Options struct {
 // Switch is a running XDP switch.
 type Switch struct {
 	finder  finder
-	plane   plane
+	plane   *xdp.Plane
 	dir     *os.File
 	stop    context.CancelFunc
 	running sync.WaitGroup
@@ -74,24 +72,21 @@ func Start(ctx context.Context, o Options) (_ *Switch, err error) {
 	if err := orchagent.CheckPlatform(ctx, o.ConfigDB); err != nil {
 		return nil, err
 	}
-	if s.finder.named, err = ParsePorts(o.Ports); err != nil {
-		return nil, err
-	}
 	s.running.Go(func() { s.finder.watchPortTable(life) })
-	// A port that is left out loses its program, so it is worth waiting to be sure.
-	for sure := false; ; time.Sleep(5 * time.Millisecond) {
-		if s.ports, sure, err = s.finder.find(); err != nil {
-			return nil, fmt.Errorf("listing the interfaces: %w", err)
+	for ; ; time.Sleep(5 * time.Millisecond) {
+		if s.ports, err = s.finder.find(); err != nil {
+			return nil, err
 		}
-		if sure || ctx.Err() != nil {
+		if s.ports != nil || ctx.Err() != nil {
 			break
 		}
 	}
-	if len(s.ports) == 0 {
+	if s.ports != nil && len(s.ports) == 0 {
 		return nil, ErrNoPorts
 	}
-	if s.plane, err = open(o, s.ports); err != nil {
-		return nil, err
+	// With nil for ports, it keeps those that it has.
+	if s.plane, err = xdp.Open(xdp.Options{StateDir: o.StateDir, Ports: s.ports, Log: o.Log}); err != nil {
+		return nil, fmt.Errorf("the XDP switch: %w", err)
 	}
 	if s.dir, err = os.Open(o.StateDir); err != nil {
 		return nil, err
@@ -131,20 +126,16 @@ func (s *Switch) followPorts(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		}
-		ports, sure, err := s.finder.find()
-		if err == nil && !sure || maps.Equal(ports, s.ports) {
-			continue
-		}
-		if err == nil {
-			err = s.plane.SetPorts(ports)
+		ports, err := s.finder.find()
+		if ports != nil && err == nil && !maps.Equal(ports, s.ports) {
+			s.mu.Lock()
+			s.ports = ports
+			s.mu.Unlock()
+			err = s.plane.SetPorts(ports) // which goes on trying those that fail
 		}
 		if err != nil {
 			s.finder.Log.Errorf("cannot bring the XDP switch's ports up to date: %v", err)
-			continue
 		}
-		s.mu.Lock()
-		s.ports = ports
-		s.mu.Unlock()
 	}
 }
 
