@@ -87,17 +87,12 @@ func Serve(ctx context.Context, l net.Listener, backend Backend, deviceID uint64
 		digests:  newDigestWindow(backend.Digests()),
 		sessions: map[*session]struct{}{},
 	})
-	served := make(chan error, 1)
-	go func() { served <- g.Serve(l) }()
-	select {
-	case err := <-served:
-		g.Stop()
+	defer g.Stop() // waits for the handlers
+	defer context.AfterFunc(ctx, g.Stop)()
+	if err := g.Serve(l); ctx.Err() == nil {
 		return err
-	case <-ctx.Done():
-		g.Stop()
-		<-served
-		return nil
 	}
+	return nil
 }
 
 var errNoPipeline = status.Error(codes.FailedPrecondition, "no pipeline has been set")

@@ -16,11 +16,13 @@ import (
 const redeliveryHeader = "p4rt-digest-redelivery"
 
 // The digest queue is polled at the client's max_timeout_ns, within these
-// bounds. It is polled at minPoll for a moment after a hurry, and no more often
+// bounds. It is polled at minPoll for a moment after a hurry, at least at
+// floodPoll while lists fill up, so that it does not overflow, and no more often
 // than idlePoll once it has been empty for idleAfter.
 const (
 	minPoll   = 500 * time.Microsecond
 	maxPoll   = 100 * time.Millisecond
+	floodPoll = 10 * time.Millisecond
 	idlePoll  = 50 * time.Millisecond
 	idleAfter = 250 * time.Millisecond
 	hurryFor  = 3 * time.Millisecond
@@ -49,9 +51,9 @@ func (s *server) StreamChannel(stream p4v1.P4Runtime_StreamChannelServer) error 
 	go func() { ended <- s.receive(c) }()
 
 	var (
-		list              DigestList
-		wake, hurry       <-chan struct{} // nil, unless the client has been told that it is primary
-		lastSent, hurried time.Time
+		list                        DigestList
+		wake, hurry                 <-chan struct{} // nil, unless the client has been told that it is primary
+		lastSent, lastFull, hurried time.Time
 	)
 	poll := time.NewTimer(idlePoll)
 	defer poll.Stop()
@@ -98,9 +100,12 @@ func (s *server) StreamChannel(stream p4v1.P4Runtime_StreamChannelServer) error 
 		}
 		switch {
 		case full:
+			lastFull = lastSent
 			poll.Reset(0)
 		case time.Since(hurried) < hurryFor:
 			poll.Reset(minPoll)
+		case time.Since(lastFull) < idleAfter:
+			poll.Reset(min(max(s.digests.timeout(), minPoll), floodPoll))
 		case time.Since(lastSent) < idleAfter:
 			poll.Reset(min(max(s.digests.timeout(), minPoll), maxPoll))
 		default:
