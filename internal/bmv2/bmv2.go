@@ -117,6 +117,13 @@ func (o Options) arguments(socket string) []string {
 // the thread's namespace, and is killed when the thread ends.
 func (s *Switch) run(namespace string, started chan<- error) {
 	runtime.LockOSThread()
+	if syscall.Gettid() == os.Getpid() {
+		// The main thread's namespaces are what /proc/self shows, and it never ends.
+		defer runtime.UnlockOSThread()
+		go s.run(namespace, started)
+		<-s.exited
+		return
+	}
 	defer close(s.exited)
 	err := enter(namespace)
 	if err == nil {
@@ -139,7 +146,20 @@ func enter(namespace string) error {
 	if err != nil {
 		return fmt.Errorf("namespace %s: %w", namespace, err)
 	}
-	return errors.Join(netns.Set(handle), handle.Close())
+	if err := errors.Join(netns.Set(handle), handle.Close()); err != nil {
+		return fmt.Errorf("enter namespace %s: %w", namespace, err)
+	}
+	// BMv2 reads its ports' state in /sys, which shows the namespace that mounted it.
+	if err := syscall.Unshare(syscall.CLONE_NEWNS); err != nil {
+		return fmt.Errorf("make a mount namespace: %w", err)
+	}
+	if err := syscall.Mount("", "/", "", syscall.MS_REC|syscall.MS_SLAVE, ""); err != nil {
+		return fmt.Errorf("keep mounts from spreading: %w", err)
+	}
+	if err := syscall.Mount("sysfs", "/sys", "sysfs", syscall.MS_RDONLY, ""); err != nil {
+		return fmt.Errorf("mount /sys: %w", err)
+	}
+	return nil
 }
 
 func (s *Switch) listening() bool {
