@@ -70,9 +70,11 @@ func (b *Balancer) stir(p *pin, m meta) {
 
 func (b *Balancer) restartSilence(p *pin, m meta) {
 	p.quiet = b.now
+	due := b.now + pollInterval(p.v.patience(m))
 	if m.state() == Closing {
-		b.polls.schedule(p, b.now+b.closeGrace())
-	} else if due := b.now + pollInterval(p.v.patience(m)); p.index < 0 || due < p.due {
+		due = b.now + b.closeGrace()
+	}
+	if p.index < 0 || due < p.due {
 		b.polls.schedule(p, due)
 	}
 }
@@ -146,6 +148,8 @@ func (b *Balancer) observe(p *pin, hits uint64) {
 		due := p.quiet + patience
 		if m.state() != Closing {
 			due = min(due, b.now+pollInterval(patience))
+		} else if settled := p.stirred + b.closeGrace(); b.askedAt < settled {
+			due = min(due, settled) // the reading that a revival is judged against
 		}
 		if p.index < 0 {
 			b.polls.schedule(p, due)
