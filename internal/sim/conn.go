@@ -95,7 +95,7 @@ func (c *conn) arrive(kind pipeline.Kind, out model.Outcome) {
 		w.logf("%v: %s %+v", c, kindNames[kind], out)
 	}
 	if kind != pipeline.SYN || out.Verdict != model.Drop {
-		c.wire.packets = append(c.wire.packets, packet{w.Now(), kind, c})
+		c.wire.packets = append(c.wire.packets, packet{at: w.Now(), kind: kind, conn: c})
 	}
 
 	switch {
@@ -113,10 +113,8 @@ func (c *conn) arrive(kind pipeline.Kind, out model.Outcome) {
 		}
 	case !c.over && !c.awaitsRestore():
 		c.stray(fmt.Sprintf("its %s went to %v (%v), and it began on %v", kindNames[kind], out.Server, out.Reason, c.server))
-		if out.Server.IsValid() && c.repliesSeen {
-			refusal := *c
-			refusal.server = out.Server
-			refusal.reply(pipeline.ServerRST)
+		if out.Server.IsValid() {
+			c.replyFrom(out.Server, pipeline.ServerRST)
 		}
 	}
 }
@@ -151,22 +149,24 @@ func (c *conn) accept() {
 }
 
 // reply passes one of the server's packets through the switch, if that is its way.
-func (c *conn) reply(kind pipeline.Kind) {
+func (c *conn) reply(kind pipeline.Kind) { c.replyFrom(c.server, kind) }
+
+func (c *conn) replyFrom(server netip.AddrPort, kind pipeline.Kind) {
 	w := c.w
 	if !c.repliesSeen {
 		return
 	}
 	from := c.vip
 	if c.nat {
-		from = c.server
+		from = server
 		if back, _ := lookup(w, pipeline.Return{From: from}); back.VIPAddr != c.vip && !c.over && !c.awaitsRestore() {
 			c.stray(fmt.Sprintf("a reply from %v was not translated", from))
 		}
 	}
 	w.Send(model.Segment{From: from, To: c.client, Flags: flagsOf[kind]})
-	c.wire.packets = append(c.wire.packets, packet{w.Now(), kind, c})
+	c.wire.packets = append(c.wire.packets, packet{w.Now(), kind, c, server})
 	if w.trace != nil {
-		w.logf("%v: %s from %v", c, kindNames[kind], c.server)
+		w.logf("%v: %s from %v", c, kindNames[kind], server)
 	}
 }
 

@@ -2,6 +2,7 @@ package sim
 
 import (
 	"math"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -34,6 +35,7 @@ type packet struct {
 	at   time.Duration
 	kind pipeline.Kind // Data for any ordinary packet of the client's
 	conn *conn
+	from netip.AddrPort // which server, for a server's packet
 }
 
 type write struct {

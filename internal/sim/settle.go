@@ -59,17 +59,16 @@ func (w *world) expect(limit time.Duration, what string, check func(pipeline.Sna
 	}
 }
 
-// checkShares looks at the VIPs that have their configured shape and a server.
-// The others rightly wait for their connections to end.
+// checkShares looks at the VIPs that have their configured shape, a server, and no
+// deleted forerunner. The others rightly wait for connections to end.
 func (w *world) checkShares(s pipeline.Snapshot) error {
 	d := w.wishes[len(w.wishes)-1].Desired
-	if slices.ContainsFunc(w.Balancer.Status(w.Now()).VIPs, func(v balancer.VIPStatus) bool { return v.Deleted && v.Config.Mode == config.ModeNAT }) {
-		return nil // until it has drained, a successor cannot have its servers
-	}
+	vips := w.Balancer.Status(w.Now()).VIPs
 	for _, service := range w.services {
 		row := service.row
 		weights, _ := weightsOf(d, row)
-		if entry, ok := installed(s, row); ok && len(weights) > 0 {
+		succeeding := slices.ContainsFunc(vips, func(v balancer.VIPStatus) bool { return v.Deleted && service.owns(v.Config.Address) })
+		if entry, ok := installed(s, row); ok && len(weights) > 0 && !succeeding && !service.deleted {
 			if err := compareShares(s, entry, weights); err != nil {
 				return fmt.Errorf("%s: %w", row.Name, err)
 			}

@@ -57,7 +57,7 @@ func (w *world) silence(c *conn, from, to time.Duration) (longest time.Duration)
 // connection from its port.
 func (c *conn) passed(kinds ...pipeline.Kind) time.Duration {
 	return first(c.wire.packets, c.began, func(p packet) bool {
-		other := c.nat && p.conn.server != c.server && is(pipeline.ServerFIN, pipeline.ServerRST)(p)
+		other := c.nat && p.from.IsValid() && p.from != c.server
 		return p.conn.client == c.client && !other && is(kinds...)(p)
 	})
 }
@@ -155,7 +155,7 @@ func (w *world) sharedUncounted(c *conn) bool {
 			}
 		}
 		i, _ := slices.BinarySearch(seen, younger)
-		apart := i > 0 && i < len(seen) && w.uptime(seen[i-1], seen[i]) > w.global.SYNWindow
+		apart := i > 0 && i < len(seen) && w.uptime(seen[i-1], younger) > w.global.SYNWindow
 		crowded := slices.ContainsFunc(w.rooms, func(r room) bool { return r.sctFull && r.at >= elder })
 		return !apart || crowded || w.wasCut(twin) || slices.ContainsFunc(w.kills, func(k kill) bool { return k.table && k.at >= elder })
 	})
