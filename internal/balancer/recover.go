@@ -49,7 +49,9 @@ func (b *Balancer) adoptNote(v *vip, bin pipeline.BinID) {
 		b.clearBin(bin)
 		n.vip = v.id
 	}
-	dip := n.dip
+	// A rewrite that was in flight may have let connections in. Taking it for done
+	// is safe either way, since the pins were confirmed before it was sent.
+	dip := n.next
 	if !b.serves(v, dip) {
 		dip = 0
 	}
@@ -121,19 +123,26 @@ func (b *Balancer) adoptEntry(c *conn) bool {
 	if state := m.state(); state == 0 || state > Closing || !b.serves(c.v, dip) {
 		return false
 	}
-	if m.is(tracked) {
+	switch {
+	case dip != c.n.dip && !b.hasPin(c.sig):
+		if c.v.live() || !m.is(tracked) {
+			return false // its packets go to the bin's server, so it has been cut
+		}
+		c.slot.SetMeta(uint32(m &^ tracked))
+		b.pinIfNeeded(c)
+	case m.is(tracked):
 		c.slot.SetMeta(uint32(m &^ tracked))
 	}
-	if dip != c.n.dip {
-		if p := b.pins[c.sig]; p == nil || !p.have.pins() {
-			if c.v.live() {
-				return false // its packets go to the bin's server, so it has been cut
-			}
-			b.pinIfNeeded(c)
-		}
+	if m.state() == Closing && m.is(reset) && b.pins[c.sig] == nil {
+		b.test(c) // its watch was not yet written, or went with the target
 	}
 	b.count(c, 1)
 	return true
+}
+
+func (b *Balancer) hasPin(sig pipeline.Signature) bool {
+	p := b.pins[sig]
+	return p != nil && p.have.pins()
 }
 
 func (b *Balancer) adoptPin(p *pin) {
