@@ -91,7 +91,8 @@ func (b *Balancer) install(v *vip, limit int) {
 	}
 
 	entry := pipeline.VIP{Addr: v.address(), ID: v.id, BinBase: v.base, BinCount: v.count, Closed: v.closed}
-	ready := idle() && v.missing == 0 && v.uncounted == 0 && (v.unwritten == 0 || b.occupied >= b.mctSize())
+	whole := v.missing == 0 && v.uncounted == 0 && (v.unwritten == 0 || b.occupied >= b.mctSize())
+	ready := idle() && (whole || v.live())
 	if ready || v.live() && (v.closed || b.isFaulty(v)) {
 		if !v.exposed {
 			v.exposed, b.unsaved = true, true
