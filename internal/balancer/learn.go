@@ -93,6 +93,9 @@ func (b *Balancer) apply(c *conn, e *pipeline.Event, late bool) {
 		if c.n.is(binCredited) {
 			b.withdrawCredit(c)
 		}
+		if c.slot != nil && c.meta().is(tracked) {
+			b.pins[c.sig].catchUp(e)
+		}
 		b.sawSYN(c, e.DIP)
 	case pipeline.SYNACK:
 		if b.fromServer(c, e.DIP) {

@@ -162,6 +162,9 @@ func (b *Balancer) end(c *conn, m meta) {
 	if state := m.state(); state != OnlyFIN && state != UnderTest {
 		c.v.lifetimes.add(ageOf(m, b.tick))
 	}
+	if m.is(tracked) && b.pins[c.sig].overtaken {
+		m |= unsure
+	}
 	switch {
 	case m.is(unsure), m&(bothFINs|reset) == clientFIN:
 		b.update(c, b.suspect(m&^reset))

@@ -29,6 +29,10 @@ type pin struct {
 	doomed     bool   // its entry goes with it
 	job        uint64 // the last job that wrote it
 	since      time.Duration
+	// overtaken says that a SYN has followed the pin before its bin's earlier events
+	// were in. Until its own comes, numbered overtaker or more, no FIN ends the entry.
+	overtaken bool
+	overtaker uint32
 	// Its places in pinTable.tests and pinTable.inForce.
 	testIndex, forceIndex int
 	keepAlive

@@ -19,10 +19,10 @@ type punt struct {
 	at time.Duration
 
 	// For a SYN on the pin of an open entry: the job that reads the bin's counts,
-	// and how many other events it found. Among them may be the entry's last FINs.
+	// and what it found. Among the events below them may be the entry's last FINs.
 	job    uint64
 	read   bool
-	others uint32
+	counts pipeline.BinCount
 }
 
 // Punt takes a SYN that the target has sent up. A later job releases it.
@@ -83,8 +83,13 @@ func (b *Balancer) mayRelease(h *punt) bool {
 		h.job = b.serial
 		b.readCount(h.Bin)
 		return false
-	case !h.read || !b.sawOthers(h.Bin, h.others) && b.now-h.at < lossWindow:
+	case !h.read:
 		return false
+	case b.sawOthers(h.Bin, h.counts.Others):
+	case b.now-h.at < lossWindow:
+		return false
+	default:
+		p.overtaken, p.overtaker = true, h.counts.SYNs
 	}
 	// It follows the pin. The entry is opened now, not when the SYN's event comes,
 	// so that the pin cannot go in between.
@@ -96,7 +101,14 @@ func (b *Balancer) mayRelease(h *punt) bool {
 func (b *Balancer) puntsCounted(counts []pipeline.BinCount) {
 	for i := range b.punts {
 		if h := &b.punts[i]; h.job == b.serial {
-			h.read, h.others = true, counts[b.countIndex[h.Bin]].Others
+			h.read, h.counts = true, counts[b.countIndex[h.Bin]]
 		}
+	}
+}
+
+// catchUp takes the event of a SYN on an entry that has a record.
+func (p *pin) catchUp(e *pipeline.Event) {
+	if distance(p.overtaker, e.Number, pipeline.NumberBits) >= 0 {
+		p.overtaken = false
 	}
 }
