@@ -39,6 +39,7 @@ func commands(a *app) []*cobra.Command {
 
 		// Trying it out.
 		newDemoCommand(),
+		newSimCommand(),
 		newBenchCommand(),
 	}
 }

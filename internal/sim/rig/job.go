@@ -63,9 +63,6 @@ func (r *Rig) step() {
 		result.Counts, result.Hits = must(r.Target.BinCounts(job.Counts)), must(r.Target.PinHits(job.Hits))
 		r.send(r.trip(), func() {
 			r.Balancer.Done(r.now, result)
-			if r.OnDone != nil {
-				r.OnDone()
-			}
 			r.step()
 		})
 	})

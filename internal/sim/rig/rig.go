@@ -43,7 +43,6 @@ type Options struct {
 	// These watch the run, and may be nil. Each is called after the fact.
 	OnLearn func([]pipeline.Event)
 	OnWrite func(pipeline.Update, error)
-	OnDone  func()
 }
 
 // Rig is an agent and its target.
@@ -195,3 +194,6 @@ func must[T any](v T, err error) T {
 
 // Entries returns the size of the connection table.
 func (r *Rig) Entries() int { return r.table.Total() }
+
+// Pins returns the occupancy of the target's MCT.
+func (r *Rig) Pins() int { return r.pins }
