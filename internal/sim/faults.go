@@ -59,14 +59,8 @@ func (w *world) startFaults() {
 		}
 		if w.Dice.Chance(0.5) {
 			strike()
-			return
-		}
-		// A move takes milliseconds, so a fault has to be aimed to meet one.
-		w.OnDone = func() {
-			if w.Dice.Chance(0.2) {
-				w.OnDone = nil
-				w.After(w.Dice.Between(0, 4*w.Trip+2*w.Jitter), strike)
-			}
+		} else {
+			w.aimedFault = strike
 		}
 	})
 }

@@ -22,6 +22,8 @@ type scenario struct {
 	forgetful  bool
 	// transit is the most that a packet spends between two stages of the pipeline.
 	transit time.Duration
+	// aim is the chance that a write of a bin brings a client to it.
+	aim float64
 	// pinLimit is mct_limit between faults.
 	pinLimit int
 
@@ -56,6 +58,7 @@ func newScenario(d rig.Dice) scenario {
 		capacity:  pipeline.Capacity{VIPs: 4, DIPs: rig.Pick(d, 16, ampleDIPs, ampleDIPs), Bins: 256, Pins: amplePins, Exempts: 4},
 		forgetful: d.Chance(0.3),
 		transit:   rig.Pick(d, 0, 0, ms),
+		aim:       rig.Pick(d, 0, 0.05, 0.2),
 		pinLimit:  rig.Pick(d, 0, 0, 0, 16),
 		clientGap: d.Scale(80*ms, 800*ms),
 		changeGap: d.Scale(300*ms, 5*s),

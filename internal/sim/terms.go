@@ -205,7 +205,7 @@ func (w *world) wasCut(c *conn) bool {
 		if i+1 < len(w.wishes) {
 			until = w.wishes[i+1].at
 		}
-		s.update(c, wish.Desired)
+		s.update(c, wish.Desired, until >= c.began)
 		switch {
 		case !s.takes && s.row.Name != "":
 			draining = min(draining, wish.at)
@@ -222,17 +222,19 @@ func (w *world) wasCut(c *conn) bool {
 
 // standing is what the operator has last said of a server. A deleted row keeps its fields.
 type standing struct {
-	row        config.DIP
-	pool       config.Pool
-	failed     bool
-	deleted    bool // its VIP is
-	takes, cut bool
+	row               config.DIP
+	pool              config.Pool
+	failed            bool
+	deleted, replaced bool // its VIP is
+	takes, cut        bool
 }
 
-func (s *standing) update(c *conn, d balancer.Desired) {
+// update takes the operator's next word, and whether the connection had begun by then.
+func (s *standing) update(c *conn, d balancer.Desired, alive bool) {
 	vip, listed := d.Config.VIPs[c.service.row.Name]
 	// A VIP that comes back at another address is a new one, and the old goes on draining.
-	s.deleted = !listed || s.deleted && vip.Address != c.vip.Addr()
+	s.replaced = s.replaced || alive && s.deleted && listed && vip.Address != c.vip.Addr()
+	s.deleted = !listed || s.replaced
 	var rows []config.DIP
 	if s.deleted {
 		vip = config.VIP{}
@@ -245,6 +247,7 @@ func (s *standing) update(c *conn, d balancer.Desired) {
 		s.row, s.failed = rows[i], d.Health[balancer.Member{Of: vip.Name, Name: rows[i].Name}].Failed
 	}
 	weights, ignoring := weightsOf(d, vip)
+	ignoring = ignoring && c.w.capacity.DIPs == ampleDIPs // or the others may have no id to serve under
 	s.takes = weights[c.server.Addr()] > 0
 	s.cut = s.row.AdminStatus == config.AdminDown ||
 		s.failed && !ignoring && s.pool.OnFailure == config.FailureReset ||

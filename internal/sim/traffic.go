@@ -118,14 +118,35 @@ var clientKinds = []kind[func(*conn)]{
 
 func (w *world) startTraffic() {
 	w.every(w.clientGap, func() {
-		s, k := rig.Pick(w.Dice, w.services...), oneOf(w.Dice, clientKinds, w.clients)
-		w.tally["client: "+k.name]++
-		w.spawn(func(t *thread) {
-			k.do(w.newConn(t, s, w.newHost(s), rig.Pick(w.Dice, s.addresses...)))
-			for _, c := range w.conns {
-				c.over = c.over || c.thread == t
-			}
-		})
+		s := rig.Pick(w.Dice, w.services...)
+		w.startClient(s, w.newHost(s), rig.Pick(w.Dice, s.addresses...))
+	})
+}
+
+// aimClient starts a client on a bin that is being written. A move takes
+// milliseconds, and few of the others would meet one.
+func (w *world) aimClient(bin pipeline.BinID) {
+	s := rig.Pick(w.Dice, w.services...)
+	vip, ok := lookup(w, pipeline.VIP{Addr: rig.Pick(w.Dice, s.addresses...)})
+	if !ok || !w.storming || uint32(bin-vip.BinBase) >= vip.BinCount {
+		return
+	}
+	client := w.newHost(s)
+	for pipeline.Sign(vip.ID, client).Bin(vip.BinBase, vip.BinCount) != bin {
+		client = netip.AddrPortFrom(client.Addr(), client.Port()+1)
+	}
+	w.startClient(s, client, vip.Addr)
+}
+
+func (w *world) startClient(s *service, client, vip netip.AddrPort) {
+	k := oneOf(w.Dice, clientKinds, w.clients)
+	w.tally["client: "+k.name]++
+	w.spawn(func(t *thread) {
+		older := len(w.conns)
+		k.do(w.newConn(t, s, client, vip))
+		for _, c := range w.conns[older:] {
+			c.over = c.over || c.thread == t
+		}
 	})
 }
 
