@@ -140,7 +140,7 @@ func TestBadOptionsFailAtOnce(t *testing.T) {
 	for want, o := range map[string]agent.Options{
 		"want unix:///path or host:port": {Target: "nowhere"},
 		"own XDP switch":                 {Target: "unix:///none", Ports: []string{"eth0"}},
-		"uplink=x":                       {Ports: []string{"uplink=x"}},
+		"not a number":                   {Ports: []string{"uplink=x"}},
 		"state directory":                {Target: "unix:///none", StateDir: "/dev/null/state"},
 	} {
 		if err := agent.Run(t.Context(), o); err == nil || !strings.Contains(err.Error(), want) {

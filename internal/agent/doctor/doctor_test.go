@@ -1,0 +1,80 @@
+package doctor_test
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/prism-lb/prism/internal/admin"
+	"github.com/prism-lb/prism/internal/agent/agenttest"
+	"github.com/prism-lb/prism/internal/agent/doctor"
+	"github.com/prism-lb/prism/internal/pipeline"
+	"github.com/prism-lb/prism/pkg/sonic"
+)
+
+func problems(t *testing.T, r *agenttest.Rig) []admin.Finding {
+	t.Helper()
+	findings := doctor.Run(t.Context(), r.Redis.ConfigPath())
+	for _, f := range findings {
+		if (f.Remedy == "") != (f.Severity == admin.OK) {
+			t.Errorf("a problem, and only a problem, has a remedy: %+v", f)
+		}
+	}
+	// The machine's own interfaces are not this test's business.
+	return slices.DeleteFunc(findings, func(f admin.Finding) bool {
+		return f.Severity == admin.OK || f.Check == "ports" || f.Check == "forwarding"
+	})
+}
+
+func TestFindings(t *testing.T) {
+	for _, c := range []struct {
+		check, detail string
+		harm          func(t *testing.T, r *agenttest.Rig, stop func())
+	}{
+		{"redis", "does not answer", func(_ *testing.T, r *agenttest.Rig, _ func()) { r.Redis.Stop() }},
+		{"keyspace events", "once a second", func(t *testing.T, r *agenttest.Rig, _ func()) {
+			r.Config.ConfigSet(t.Context(), "notify-keyspace-events", "")
+		}},
+		{"configuration", "not marked as loaded", func(t *testing.T, r *agenttest.Rig, _ func()) { r.Config.Del(t.Context(), sonic.InitializedKey) }},
+		{"configuration", "heavy", func(_ *testing.T, r *agenttest.Rig, _ func()) { r.Set("PRISM_DIP|web|s1", "weight", "heavy") }},
+		{"agent", "stopped", func(_ *testing.T, _ *agenttest.Rig, stop func()) { stop() }},
+		{"target", "no target", func(_ *testing.T, r *agenttest.Rig, _ func()) { r.StopTarget() }},
+		{"vips", "no server that takes", func(_ *testing.T, r *agenttest.Rig, _ func()) {
+			r.Set("PRISM_VIP|api", "address", "10.200.0.2", "port", 80)
+		}},
+		{"servers", "s1 (10.0.1.2:80) of VIP web is unreachable", func(t *testing.T, r *agenttest.Rig, _ func()) {
+			r.Appl.HSet(t.Context(), "ROUTE_TABLE:10.0.1.0/24", "blackhole", "true")
+		}},
+		{"servers", "has no bins", func(_ *testing.T, r *agenttest.Rig, _ func()) { r.Set("PRISM_DIP|web|s1", "weight", 65535) }},
+		{"return path", "s1, s2 and sees no replies", func(_ *testing.T, r *agenttest.Rig, _ func()) {
+			r.Set("PRISM_GLOBAL|global", "syn_ack_timeout_ms", 100)
+			r.Settle()
+			for range 50 {
+				r.SendSYN()
+			}
+		}},
+		{"headroom", "SCT: 9 of 10", func(_ *testing.T, r *agenttest.Rig, _ func()) {
+			r.Set("PRISM_GLOBAL|global", "max_connections", 10)
+			r.Open(9)
+		}},
+		{"tables", "DIP:2} is in the target", func(_ *testing.T, r *agenttest.Rig, _ func()) {
+			r.Plane.Write([]pipeline.Update{{Op: pipeline.Insert, Entry: pipeline.Pin{Sig: pipeline.Join(1, 7), DIP: 2}}})
+		}},
+	} {
+		t.Run(c.check, func(t *testing.T) {
+			t.Parallel()
+			r := agenttest.New(t)
+			r.AddWeb(2)
+			stop := r.Start()
+			r.Settle()
+			if found := problems(t, r); len(found) > 0 {
+				t.Fatalf("nothing is wrong yet, but doctor finds %+v", found)
+			}
+			c.harm(t, r, stop)
+			r.Until(fmt.Sprintf("doctor's check %q says %q", c.check, c.detail), func() bool {
+				return slices.ContainsFunc(problems(t, r), func(f admin.Finding) bool { return f.Check == c.check && strings.Contains(f.Detail, c.detail) })
+			})
+		})
+	}
+}
