@@ -33,6 +33,7 @@ func newBenchCommand() *cobra.Command {
 		newBenchIdleCommand(),
 
 		// The data plane.
+		newBenchPacketCommand(),
 		newBenchForwardCommand(),
 	)
 	return cmd
