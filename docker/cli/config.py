@@ -567,7 +567,7 @@ class Edit:
         for id in self.named:
             key = f'{id.table.removeprefix("PRISM_").lower()}|{id.key()}'
             if id.table in (VIP, DIP) and self.force:
-                forced.set(key, swsscommon.FieldValuePairs([('time', str(int(time.time())))]), '', '', FORCE_SECONDS)
+                forced.set(key, swsscommon.FieldValuePairs([('time', f'{time.time():.6f}')]), '', '', FORCE_SECONDS)
             elif id.table in (VIP, DIP):
                 self.db.db.delete('STATE_DB', f'{FORCE_TABLE}|{key}')
         for id, row in self.named.items():

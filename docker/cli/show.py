@@ -25,9 +25,9 @@ STATES = ['half_open', 'active', 'half_closed', 'only_fin', 'under_test', 'closi
 
 # For each table of STATE_DB: the parts of its key, its text fields, and its numbers and truth values.
 TABLES = {
-    'AGENT': ('', 'status reason version target admin_socket config_digest',
+    'AGENT': ('', 'status reason version target admin_socket instance config_digest',
               'heartbeat started pid sct_entries sct_capacity mct_entries mct_tests mct_capacity events lost_events '
-              'untracked_connections cut_connections held_syns dropped_syns write_errors'),
+              'untracked_connections cut_connections held_syns dropped_syns write_errors longest_pause_us'),
     'VIP': ('name', 'status reason address mode pool', 'port bins serving deleted connections pinned packets bytes'),
     'DIP': ('vip name', 'status reason pool address admin_status', 'port weight bins connections pinned packets bytes'),
     'SCT': ('vip', '', f'connections {" ".join(STATES)} incomplete_bins relearn_left_s mean_lifetime_s long_lived'),
@@ -207,7 +207,7 @@ def counters(state: State) -> Page:
     lines = sorted(of_vips + of_dips, key=lambda row: row['vip'])
     blocks = [table('VIP, DIP, Packets, Bytes',
                     columns(lines, 'vip dip packets bytes', dip=lambda row: row.get('dip', '(all)'))),
-              table('Drop reason, Packets', list(drops.items()))]
+              table('Reason, Packets', list(drops.items()))]
     if baseline:
         content['cleared'] = baseline['time']
         blocks.insert(0, time.strftime('Last cleared at %Y-%m-%d %H:%M:%S.', time.localtime(baseline['time'])))

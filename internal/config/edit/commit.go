@@ -87,7 +87,8 @@ func (e *Edit) setForce(ctx context.Context, force bool) error {
 			continue
 		}
 		if force {
-			pipe.HSet(ctx, key, "time", time.Now().Unix())
+			// The agent spends a row on one change, so the next must differ from it.
+			pipe.HSet(ctx, key, "time", float64(time.Now().UnixMicro())/1e6)
 			pipe.Expire(ctx, key, forceLifetime)
 		} else {
 			pipe.Del(ctx, key)

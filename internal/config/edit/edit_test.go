@@ -132,9 +132,9 @@ func TestWaitVerdicts(t *testing.T) {
 		{web, vip(state.VIP{Status: "active", Deleted: true, Connections: 3}), "waits: VIP web is draining, connections: 3"},
 	} {
 		publish(t, dbs, c.report)
-		w := waiter{dbs: dbs, ids: []schema.ID{c.id}, alive: time.Now()}
+		w := waiter{dbs: dbs, ids: []schema.ID{c.id}, rows: fromFile(t, dbs, sample).Rows()}
 		got := "done"
-		if p, err := w.poll(t.Context()); err != nil {
+		if p, err := w.judge(t.Context()); err != nil {
 			got = "fails: " + err.Error()
 		} else if p.Text != "" {
 			got = "waits: " + p.Text

@@ -15,6 +15,9 @@ const (
 	pollInterval = 100 * time.Millisecond
 	// agentGrace is how long a wait outlasts the agent, which may be restarting.
 	agentGrace = 15 * time.Second
+	// errorGrace is how long a VIP may be in error before a wait fails. The agent
+	// may have seen a change, and not yet the force that goes with it.
+	errorGrace = 2 * time.Second
 )
 
 // Progress is what a wait still waits for.
@@ -57,6 +60,7 @@ type waiter struct {
 	dbs   Databases
 	ids   []schema.ID
 	alive time.Time   // when the agent was last seen
+	read  time.Time   // when it was first seen to have read the change
 	rows  config.Rows // CONFIG_DB as the agent has read it; nil until it has
 }
 
@@ -79,7 +83,7 @@ func (w *waiter) poll(ctx context.Context) (Progress, error) {
 		if err != nil || state.Digest(rows) != agent.ConfigDigest {
 			return Progress{Text: "the agent has not read the change yet"}, err
 		}
-		w.rows = rows
+		w.rows, w.read = rows, time.Now()
 	}
 	return w.judge(ctx)
 }
@@ -116,9 +120,9 @@ func (w *waiter) judge(ctx context.Context) (Progress, error) {
 		switch {
 		case awaited[key] && v.Deleted:
 			p.add(v.Connections, "", "VIP %s is draining, connections: %d", v.Name, v.Connections)
-		case awaited[key] && v.Status == "error":
+		case awaited[key] && v.Status == "error" && time.Since(w.read) > errorGrace:
 			return p, fmt.Errorf("VIP %s: %s", v.Name, v.Reason)
-		case (awaited[key] || gaining[v.Name]) && v.Status != "active" && v.Status != "error":
+		case (awaited[key] || gaining[v.Name] && v.Status != "error") && v.Status != "active":
 			p.add(0, v.Reason, "VIP %s is %s", v.Name, v.Status)
 		}
 	}
