@@ -44,6 +44,10 @@ func (b *Balancer) converge(v *vip, limit int) {
 	v.restless = true
 	switch {
 	case b.now < v.retryAt:
+		// Moves that keep failing must not keep a drain from being called off.
+		if v.live() && !v.dismantling && b.desired != nil {
+			b.weigh(v)
+		}
 	case b.desired == nil || b.garbage.any():
 		if v.live() {
 			b.flushBins(v, limit) // holds are lifted whatever else has to wait
