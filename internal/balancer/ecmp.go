@@ -66,7 +66,10 @@ func (b *Balancer) binWritten(op pipeline.Op, e pipeline.Bin, err error) {
 	n.set(binWriting, false)
 	switch {
 	case err != nil:
-		n.next = n.dip
+		if n.next != n.dip {
+			n.next = n.dip
+			b.unassume(v, e.ID, e.DIP)
+		}
 		v.refuse(b.now, err)
 		if m != nil {
 			m.failed, m.stage = true, copying
@@ -82,6 +85,24 @@ func (b *Balancer) binWritten(op pipeline.Op, e pipeline.Bin, err error) {
 	if !v.dismantling && (!n.is(binInstalled) || b.wantedEntry(v, e.ID) != n.entry(e.ID)) {
 		b.queueBin(v, e.ID)
 	}
+}
+
+// unassume follows a rewrite that failed. Entries that were made meanwhile, from
+// events that name no server, were given the one that the bin did not get.
+func (b *Balancer) unassume(v *vip, bin pipeline.BinID, assumed pipeline.DIPID) {
+	b.scanAll(v, bin, func(c *conn) bool {
+		switch {
+		case c.dip() != assumed || b.hasPin(c.sig):
+			return true
+		case v.isNAT(): // there the event did name it
+		case b.serves(v, c.n.dip):
+			b.reassign(c, c.n.dip)
+		default:
+			return b.discard(c)
+		}
+		b.place(c)
+		return true
+	})
 }
 
 func (b *Balancer) confirmBin(v *vip, n *note, e pipeline.Bin) {
