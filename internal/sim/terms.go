@@ -233,8 +233,8 @@ type standing struct {
 func (s *standing) update(c *conn, d balancer.Desired, alive bool) {
 	vip, listed := d.Config.VIPs[c.service.row.Name]
 	// A VIP that comes back at another address is a new one, and the old goes on draining.
-	s.replaced = s.replaced || alive && s.deleted && listed && vip.Address != c.vip.Addr()
-	s.deleted = !listed || s.replaced
+	s.deleted = !listed || s.deleted && vip.Address != c.vip.Addr()
+	s.replaced = s.replaced || alive && s.deleted && listed
 	var rows []config.DIP
 	if s.deleted {
 		vip = config.VIP{}
@@ -248,7 +248,7 @@ func (s *standing) update(c *conn, d balancer.Desired, alive bool) {
 	}
 	weights, ignoring := weightsOf(d, vip)
 	ignoring = ignoring && c.w.capacity.DIPs == ampleDIPs // or the others may have no id to serve under
-	s.takes = weights[c.server.Addr()] > 0
+	s.takes = weights[c.server.Addr()] > 0 && !s.replaced
 	s.cut = s.row.AdminStatus == config.AdminDown ||
 		s.failed && !ignoring && s.pool.OnFailure == config.FailureReset ||
 		d.ForceDIPs[balancer.Member{Of: s.pool.Name, Name: s.row.Name}] && (i < 0 || !wanted(s.row)) ||
