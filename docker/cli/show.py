@@ -218,7 +218,7 @@ prism = clicommon.AbbreviationGroup('prism', help='Show what the Prism load bala
 
 
 def vip_argument(required: bool = False) -> click.Argument:
-    def names(ctx: Any, _: Any, incomplete: str) -> list[str]:
+    def names(ctx: Any, args: Any, incomplete: str) -> list[str]:  # Click 7 passes these by name
         return [row['name'] for row in State(Db()).rows('VIP') if row['name'].startswith(incomplete)]
 
     hook: Row = {'shell_complete' if hasattr(click.Parameter, 'shell_complete') else 'autocompletion': names}
