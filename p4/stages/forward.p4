@@ -86,7 +86,7 @@ control Forward(inout headers_t hdr, inout meta_t meta, inout standard_metadata_
             if (is_hop) {
                 if (hdr.ipv4.isValid()) {
                     hdr.ipv4.ttl = ttl - 1;
-                    hdr.ipv4.checksum = adjusted(hdr.ipv4.checksum, 0xfeff);
+                    CHECKSUM(hdr.ipv4.checksum, ~hdr.ipv4.checksum, 16w0xfeff);
                 } else {
                     hdr.ipv6.ttl = ttl - 1;
                 }

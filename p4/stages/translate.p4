@@ -10,8 +10,8 @@ control Translate(inout headers_t hdr, in meta_t meta) {
             old = meta.dst;
             old_port = meta.dst_port;
         }
-        bit<32> address_change = sum128(~old) + sum128(meta.address);
-        bit<32> port_change = (bit<32>)~old_port + (bit<32>)meta.l4_port;
+        bit<256> address_change = ~old ++ meta.address;
+        bit<32> port_change = ~old_port ++ meta.l4_port;
 
         // An error from a router on the way keeps that router's address.
         bool outer = true;
@@ -24,7 +24,7 @@ control Translate(inout headers_t hdr, in meta_t meta) {
                 outer = false;
             }
             if (outer) {
-                hdr.ipv4.checksum = adjusted(hdr.ipv4.checksum, address_change);
+                CHECKSUM(hdr.ipv4.checksum, ~hdr.ipv4.checksum, address_change);
             }
         } else if (to_server) {
             hdr.ipv6.dst = meta.address;
@@ -42,7 +42,7 @@ control Translate(inout headers_t hdr, in meta_t meta) {
 
         // The quoted segment's own checksum is left alone, as RFC 5508 allows.
         if (hdr.tcp.isValid()) {
-            hdr.tcp.checksum = adjusted(hdr.tcp.checksum, address_change + port_change);
+            CHECKSUM(hdr.tcp.checksum, ~hdr.tcp.checksum, address_change, port_change);
         } else if (hdr.ipv4.isValid()) {
             if (to_server) {
                 hdr.quoted_ipv4.src = meta.address[31:0];
@@ -50,18 +50,18 @@ control Translate(inout headers_t hdr, in meta_t meta) {
                 hdr.quoted_ipv4.dst = meta.address[31:0];
             }
             // In ICMP's sum, the quoted header's checksum cancels its address.
-            hdr.quoted_ipv4.checksum = adjusted(hdr.quoted_ipv4.checksum, address_change);
-            hdr.icmp.checksum = adjusted(hdr.icmp.checksum, port_change);
+            CHECKSUM(hdr.quoted_ipv4.checksum, ~hdr.quoted_ipv4.checksum, address_change);
+            CHECKSUM(hdr.icmp.checksum, ~hdr.icmp.checksum, port_change);
         } else {
             if (to_server) {
                 hdr.quoted_ipv6.src = meta.address;
             } else {
                 hdr.quoted_ipv6.dst = meta.address;
             }
+            CHECKSUM(hdr.icmp.checksum, ~hdr.icmp.checksum, address_change, port_change);
             if (outer) {
-                port_change = port_change + address_change; // the pseudo-header's
+                CHECKSUM(hdr.icmp.checksum, ~hdr.icmp.checksum, address_change); // the pseudo-header's
             }
-            hdr.icmp.checksum = adjusted(hdr.icmp.checksum, address_change + port_change);
         }
     }
 }

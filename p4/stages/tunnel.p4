@@ -20,7 +20,7 @@ control Encapsulate(inout headers_t hdr, in meta_t meta, out bit<16> ethertype) 
             hdr.outer_ipv4.setValid();
             hdr.outer_ipv4 = { 4, 5, tos, length + 20, 0, 2, 0, OWN_TTL, PROTO_UDP, 0,
                                meta.tunnel_source[31:0], meta.address[31:0] };
-            hdr.outer_ipv4.checksum = ipv4_checksum(hdr.outer_ipv4);
+            SEAL_IPV4(hdr.outer_ipv4);
         } else {
             ethertype = ETHERTYPE_IPV6;
             hdr.outer_ipv6.setValid();
@@ -33,20 +33,25 @@ control Encapsulate(inout headers_t hdr, in meta_t meta, out bit<16> ethertype) 
 // tells its sender so. It quotes the IP header, less any options, and TCP's.
 control TooBig(inout headers_t hdr, in meta_t meta, in bit<16> mtu) {
     apply {
-        hdr.ethernet = { hdr.ethernet.src, hdr.ethernet.dst, hdr.ethernet.type };
-        bit<32> sum = (bit<32>)mtu + (bit<32>)hdr.ports.src + (bit<32>)hdr.ports.dst +
-            sum128(hdr.tcp.sequences ++ hdr.tcp.words ++ hdr.tcp.other_flags ++ hdr.tcp.ack ++ hdr.tcp.psh ++
-                   hdr.tcp.rst ++ hdr.tcp.syn ++ hdr.tcp.fin ++ hdr.tcp.window ++ hdr.tcp.checksum ++ hdr.tcp.urgent);
+        bit<48> sender = hdr.ethernet.src;
+        hdr.ethernet.src = hdr.ethernet.dst;
+        hdr.ethernet.dst = sender;
+
+        bit<16> tcp_checksum;
+        CHECKSUM(tcp_checksum, hdr.ports.src, hdr.ports.dst, hdr.tcp.sequences, hdr.tcp.words, hdr.tcp.other_flags,
+                 hdr.tcp.ack, hdr.tcp.psh, hdr.tcp.rst, hdr.tcp.syn, hdr.tcp.fin, hdr.tcp.window, hdr.tcp.checksum,
+                 hdr.tcp.urgent);
         hdr.outer_icmp.setValid();
 
         if (hdr.ipv4.isValid()) {
             hdr.ipv4_options.setInvalid();
             hdr.ipv4.ihl = 5;
-            hdr.ipv4.checksum = ipv4_checksum(hdr.ipv4);
+            SEAL_IPV4(hdr.ipv4);
             hdr.outer_ipv4.setValid();
             hdr.outer_ipv4 = { 4, 5, 0, 68, 0, 2, 0, OWN_TTL, PROTO_ICMP, 0, hdr.ipv4.dst, hdr.ipv4.src };
-            hdr.outer_ipv4.checksum = ipv4_checksum(hdr.outer_ipv4);
-            hdr.outer_icmp = { 3, 4, checksum_of(sum + 0x0304), (bit<32>)mtu };
+            SEAL_IPV4(hdr.outer_ipv4);
+            hdr.outer_icmp = { 3, 4, 0, (bit<32>)mtu };
+            CHECKSUM(hdr.outer_icmp.checksum, 16w0x0304, mtu, ~tcp_checksum); // a sealed header adds nothing
             truncate(meta.l3_offset + 68);
         } else {
             hdr.ipv6_options1.setInvalid();
@@ -54,10 +59,10 @@ control TooBig(inout headers_t hdr, in meta_t meta, in bit<16> mtu) {
             hdr.ipv6.next = PROTO_TCP;
             hdr.outer_ipv6.setValid();
             hdr.outer_ipv6 = { 6, 0, 0, 68, PROTO_ICMPV6, OWN_TTL, hdr.ipv6.dst, hdr.ipv6.src };
-            // Each address counts twice: in the pseudo-header, and in the quote.
-            sum = sum + 2 * (sum128(hdr.ipv6.src) + sum128(hdr.ipv6.dst)) + 68 + (bit<32>)PROTO_ICMPV6 +
-                sum64(hdr.ipv6.version ++ hdr.ipv6.tos ++ hdr.ipv6.flow ++ hdr.ipv6.length ++ hdr.ipv6.next ++ hdr.ipv6.ttl);
-            hdr.outer_icmp = { 2, 0, checksum_of(sum + 0x0200), (bit<32>)mtu };
+            hdr.outer_icmp = { 2, 0, 0, (bit<32>)mtu };
+            CHECKSUM(hdr.outer_icmp.checksum, hdr.ipv6.src, hdr.ipv6.dst, 16w68, 8w0, PROTO_ICMPV6, 16w0x0200, mtu,
+                     hdr.ipv6.version, hdr.ipv6.tos, hdr.ipv6.flow, hdr.ipv6.length, hdr.ipv6.next, hdr.ipv6.ttl,
+                     hdr.ipv6.src, hdr.ipv6.dst, ~tcp_checksum);
             truncate(meta.l3_offset + 108);
         }
     }

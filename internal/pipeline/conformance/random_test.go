@@ -173,7 +173,7 @@ func runRandom(t *testing.T, r *rig) {
 		}
 	}
 	var held []pipeline.Punt
-	for bursts := range slices.Chunk(w.bursts, 20) {
+	for bursts := range slices.Chunk(w.bursts, 5) { // on a link with offloads, BMv2 can queue only 31 frames
 		for _, frame := range slices.Concat(bursts...) {
 			reference.catchFromModel(plane.Process(0, inPort, frame))
 			must(t, r.send(frame))
