@@ -14,7 +14,9 @@ func behaveLikeWire(name string) error {
 		return err
 	}
 	defer tool.Close()
-	if err := tool.Change(name, map[string]bool{"tx-checksum-ip-generic": false}); err != nil {
+	// TSO goes off with the checksums. With GSO or GRO on, libpcap gives BMv2 room for only a few frames.
+	off := map[string]bool{"tx-checksum-ip-generic": false, "tx-generic-segmentation": false, "rx-gro": false}
+	if err := tool.Change(name, off); err != nil {
 		return fmt.Errorf("turn off the offloads of %s: %w", name, err)
 	}
 	return nil

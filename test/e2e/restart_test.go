@@ -1,0 +1,229 @@
+package e2e
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"sync/atomic"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/prism-lb/prism/internal/lab"
+	"github.com/prism-lb/prism/internal/p4rt/p4v1"
+)
+
+// With the default idle_timeout, one missed event would stall the pool for a
+// quarter of an hour. So these tests also show that a restart misses nothing.
+func TestKillsAtRandomMoments(t *testing.T) {
+	t.Parallel()
+	for name, embedded := range map[string]bool{"agent or switch": false, "agent with its own switch": true} {
+		t.Run(name, func(t *testing.T) {
+			r := start(t, setup{cost: longOr(heavy, busy), embedded: embedded})
+			kills := longOr(100, 10)
+			traffic := r.run(lab.Load{Long: 200, Interval: 250 * time.Millisecond, Silent: 200, Rate: longOr(1000, 200), Lifetime: time.Second})
+			random := rand.New(rand.NewPCG(2, 0))
+			// A move takes some milliseconds, and a start some hundreds.
+			pause := func() { time.Sleep(time.Duration(random.Int64N(int64(time.Millisecond << random.IntN(9))))) }
+			for i, c := range r.Changes(r.family, kills, 3) {
+				r.set(c.Server.Key(web), c.Field, c.Value)
+				pause()
+				if embedded || random.IntN(2) == 0 {
+					r.Switch.Agent.Kill()
+					pause()
+					r.startAgent()
+				} else {
+					r.Switch.Plane.Kill()
+					pause()
+					r.startPlane()
+				}
+				// One kill in three falls on a process that is still recovering.
+				if i%3 != 1 || i == kills-1 {
+					r.awaitAgent()
+					r.awaitPool(c.After)
+				}
+			}
+			r.unbroken(traffic)
+		})
+	}
+}
+
+// The agent dies before each write of a move in turn, until the move outruns the kill.
+func TestAgentKilledInMidMove(t *testing.T) {
+	r := start(t, setup{proxied: true, vip: []string{"bins", "100"}})
+	traffic := []*lab.Traffic{r.run(mixed)}
+	changes := r.Changes(r.family, 41, 4)
+	r.change(changes[0])
+	for nth := 1; ; nth++ {
+		first, second := changes[2*nth-1], changes[2*nth]
+		var writes atomic.Int64
+		agent := r.Switch.Agent
+		r.proxy.set(faults{write: func(*p4v1.WriteRequest) error {
+			if writes.Add(1) == int64(nth) {
+				agent.Kill()
+			}
+			return nil
+		}})
+		r.set(first.Server.Key(web), first.Field, first.Value)
+		_, err := r.Switch.AwaitPool(t.Context(), web, first.After)
+		if r.proxy.set(faults{}); err == nil && writes.Load() < int64(nth) || nth == 8 {
+			if t.Logf("the agent was killed at %d writes", nth-1); nth <= 3 {
+				t.Error("a move has at least its pins, its hold and its rewrite")
+			}
+			break
+		}
+		agent.Kill()
+
+		// Some of these wait for an agent, in bins that are held.
+		opened := make(chan *lab.Traffic)
+		go func() {
+			more, err := r.Start(t.Context(), lab.Load{To: r.addr, Silent: 50})
+			if err != nil {
+				t.Error(err)
+			}
+			opened <- more
+		}()
+		time.Sleep(200 * time.Millisecond)
+		r.startAgent()
+		if more := <-opened; more != nil {
+			traffic = append(traffic, more)
+		}
+		r.awaitAgent()
+		r.change(second)
+	}
+	for _, each := range traffic {
+		r.unbroken(each)
+	}
+}
+
+// An upgrade is a SIGTERM, and a start that replaces the XDP program under traffic.
+func TestStopAndStartLoseNoPacket(t *testing.T) {
+	r := start(t, setup{cost: busy, embedded: true})
+	traffic := r.run(lab.Load{Long: 100, Interval: 50 * time.Millisecond, Silent: 100})
+	for _, c := range r.Changes(r.family, 4, 5) {
+		r.change(c)
+		must(t, r.Switch.Agent.Stop())
+		r.startAgent()
+		r.awaitAgent()
+	}
+	r.flawless(traffic)
+	sent, received := r.counter(r.Client.Namespace, "TcpOutSegs")+r.counter(r.Client.Namespace, "TcpRetransSegs"), 0
+	for _, s := range r.Servers {
+		received += r.counter(s.Namespace, "TcpInSegs")
+	}
+	if t.Logf("the client sent %d segments", sent); received < sent {
+		t.Errorf("the servers got %d of them", received)
+	}
+}
+
+func TestCutServersIDIsNotReusedUnderItsPins(t *testing.T) {
+	r := start(t, setup{network: lab.Options{Servers: 3}})
+	c := r.connectPinned()
+	r.set(r.server(c.Server).Key(web), "admin_status", "down")
+	r.awaitDIP(c.Server, "down")
+	r.Switch.Agent.Kill()
+	r.startAgent()
+	r.awaitAgent()
+
+	newcomer := r.Servers[2]
+	must(t, r.Switch.AddVIP(t.Context(), "other", r.family.VIP(2), []*lab.Server{newcomer}))
+	_, err := r.Switch.AwaitPool(t.Context(), "other", lab.Weights{newcomer.Name: 1})
+	must(t, err)
+	r.eventually("the old connection to be cut", func() bool { return c.Check() != nil })
+	if n := r.counter(newcomer.Namespace, "TcpInSegs"); n > 0 {
+		t.Errorf("the other VIP's server got %d segments", n)
+	}
+}
+
+// keepsTerms is traffic that keeps the promise's terms under relearnSoon.
+var (
+	relearnSoon = []string{"idle_timeout", "2", "bins", "100"}
+	keepsTerms  = lab.Load{Long: 200, Interval: 1500 * time.Millisecond, Rate: 100, Lifetime: time.Second}
+)
+
+func TestStateDirectoryLost(t *testing.T) {
+	t.Parallel()
+	for name, harm := range map[string]func(dir string) error{
+		"deleted": os.RemoveAll,
+		"damaged": overwriteFiles,
+	} {
+		for _, embedded := range []bool{false, true} {
+			t.Run(fmt.Sprintf("%s embedded=%v", name, embedded), func(t *testing.T) {
+				r := start(t, setup{vip: relearnSoon, embedded: embedded})
+				traffic := r.run(keepsTerms)
+				changes := r.Changes(r.family, 3, 6)
+				r.change(changes[0]) // so that there are pins to adopt
+				r.Switch.Agent.Kill()
+				must(t, harm(r.Switch.StateDir()))
+				r.set(changes[1].Server.Key(web), changes[1].Field, changes[1].Value)
+				r.startAgent()
+				s := r.await("the update to wait", func(s lab.Status) bool { return s.VIP.Status == "waiting" && s.SCT.IncompleteBins > 0 })
+				t.Log(s.VIP.Reason)
+				r.awaitPool(changes[1].After)
+				r.change(changes[2])
+				r.unbroken(traffic)
+			})
+		}
+	}
+}
+
+// overwriteFiles spoils the start of each regular file below dir.
+func overwriteFiles(dir string) error {
+	entries, err := os.ReadDir(dir)
+	for i := 0; err == nil && i < len(entries); i++ {
+		switch path := dir + "/" + entries[i].Name(); {
+		case entries[i].IsDir():
+			err = overwriteFiles(path)
+		case entries[i].Type().IsRegular():
+			err = os.WriteFile(path, []byte("not what was here"), 0o600)
+		}
+	}
+	return err
+}
+
+// BMv2 drops the digests that it has no agent for, so those bins are relearned.
+func TestAgentRestartOnBMv2(t *testing.T) {
+	r := start(t, setup{cost: busy, network: lab.Options{BMv2: true}, vip: relearnSoon})
+	load := lab.Load{Long: 40, Interval: keepsTerms.Interval}
+	before := r.run(load)
+	r.Switch.Agent.Kill()
+	unseen := r.run(load)
+	r.startAgent()
+	r.awaitAgent()
+	r.drain("s1")
+	r.flawless(before)
+	r.flawless(unseen)
+}
+
+func TestTargetRestartsEmpty(t *testing.T) {
+	r := start(t, setup{cost: busy, network: lab.Options{BMv2: true}, vip: []string{"bins", "100"}})
+	traffic := r.run(lab.Load{Silent: 100})
+	before := r.drain("s1")
+	r.Switch.BMv2.Stop()
+	r.eventually("the agent to notice", func() bool { return !r.status().Current })
+	r.startPlane()
+	if after := r.awaitPool(lab.Equal(r.Servers[1:4])); after.Agent.MCTEntries != before.Agent.MCTEntries {
+		t.Errorf("%d pins became %d", before.Agent.MCTEntries, after.Agent.MCTEntries)
+	}
+	r.flawless(traffic)
+}
+
+func TestSecondAgentStandsBy(t *testing.T) {
+	r := start(t, setup{})
+	traffic := r.run(mixed)
+	changes := r.Changes(r.family, 3, 7)
+	first := r.Switch.Agent
+	second, err := r.Switch.StartLogged("second", r.Switch.AgentCommand(prism, r.Switch.Target()))
+	must(t, err)
+	r.eventually("the second agent to say that it waits", func() bool { return r.Switch.Log("second") != "" })
+	r.change(changes[0])
+	r.change(changes[1])
+	if pid := r.status().Agent.PID; pid != first.PID() || second.Exited() {
+		t.Fatalf("agent %d is in charge, not %d; the second says:\n%s", pid, first.PID(), r.Switch.Log("second"))
+	}
+	first.Signal(syscall.SIGKILL)
+	r.Switch.Agent = second
+	r.awaitAgent()
+	r.change(changes[2])
+	r.unbroken(traffic)
+}
