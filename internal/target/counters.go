@@ -174,7 +174,7 @@ func (in *installed) apply(updates []pipeline.Update, errs []error) {
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	for i, u := range updates {
-		if errs != nil && errs[i] != nil {
+		if errs[i] != nil {
 			continue
 		}
 		switch e := u.Entry.(type) {

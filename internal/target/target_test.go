@@ -170,13 +170,16 @@ func testFullTable(t *testing.T, c *target.Target) {
 		entries = append(entries, pipeline.Exempt{Prefix: netip.PrefixFrom(netip.AddrFrom4([4]byte{10, 0, byte(i >> 8), byte(i)}), 32)})
 	}
 	defer write(t, c, pipeline.Delete, entries...)
+	var accepted []pipeline.Entry
 	for i, err := range must(c.Write(t.Context(), updates(pipeline.Insert, entries...))) {
-		if full := i >= c.Capacity().Exempts; errors.Is(err, pipeline.ErrTableFull) != full || !full && err != nil {
+		if err == nil {
+			accepted = append(accepted, entries[i])
+		} else if !errors.Is(err, pipeline.ErrTableFull) {
 			t.Fatalf("insert %d: %v", i, err)
 		}
 	}
-	write(t, c, pipeline.Insert, entries[0])
-	equal(t, len(must(c.Snapshot(t.Context())).Exempts), c.Capacity().Exempts)
+	equal(t, len(accepted), c.Capacity().Exempts)
+	write(t, c, pipeline.Insert, accepted...) // only those that are there can be written again
 }
 
 func testPackets(t *testing.T, c *target.Target) {

@@ -6,13 +6,19 @@ import (
 	"fmt"
 	"slices"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/prism-lb/prism/internal/p4rt/p4v1"
 	"github.com/prism-lb/prism/internal/pipeline"
 	"github.com/prism-lb/prism/internal/wire"
 )
 
-// writeStep bounds the messages that a large Write has in memory.
-const writeStep = 2048
+// A large Write goes in steps, which bounds the messages in memory. With
+// several under way, the target applies one while the next is encoded.
+const (
+	writeStep     = 1024
+	stepsInFlight = 3
+)
 
 // Write applies updates that do not depend on one another. Inserting what
 // exists replaces it, modifying what is missing inserts it, and deleting what
@@ -22,36 +28,40 @@ const writeStep = 2048
 // each; an error means that the update had no effect. The second means that the
 // outcome is unknown, and the connection is then over.
 func (t *Target) Write(ctx context.Context, updates []pipeline.Update) ([]error, error) {
-	var errs []error
-	fail := func(at int, err error) {
-		if errs == nil {
-			errs = make([]error, len(updates))
-		}
-		errs[at] = err
+	var steps errgroup.Group
+	steps.SetLimit(stepsInFlight)
+	if slices.ContainsFunc(updates, func(u pipeline.Update) bool { return u.Op != updates[0].Op }) {
+		steps.SetLimit(1) // an insert may as well find the room that an earlier delete makes
 	}
+	errs := make([]error, len(updates))
 	for start := 0; start < len(updates); start += writeStep {
-		step := updates[start:min(start+writeStep, len(updates))]
-		storage := make([]p4v1.Update, len(step))
-		messages, places := make([]*p4v1.Update, 0, len(step)), make([]int, 0, len(step))
-		for i, u := range step {
-			if err := t.encode(u, &storage[i]); err != nil {
-				fail(start+i, err)
-				continue
-			}
-			messages, places = append(messages, &storage[i]), append(places, start+i)
-		}
-		each, err := t.write(ctx, messages)
-		if err != nil {
-			return nil, fmt.Errorf("write to the target: %w", err)
-		}
-		for i, err := range each {
-			if err != nil {
-				fail(places[i], err)
-			}
-		}
+		end := min(start+writeStep, len(updates))
+		steps.Go(func() error { return t.writeStep(ctx, updates[start:end], errs[start:end]) })
+	}
+	if err := steps.Wait(); err != nil {
+		return nil, fmt.Errorf("write to the target: %w", err)
 	}
 	t.installed.apply(updates, errs)
+	if !slices.ContainsFunc(errs, func(err error) bool { return err != nil }) {
+		return nil, nil
+	}
 	return errs, nil
+}
+
+// writeStep fills in errs, which has a place for each update.
+func (t *Target) writeStep(ctx context.Context, updates []pipeline.Update, errs []error) error {
+	storage := make([]p4v1.Update, len(updates))
+	messages, places := make([]*p4v1.Update, 0, len(updates)), make([]int, 0, len(updates))
+	for i, u := range updates {
+		if errs[i] = t.encode(u, &storage[i]); errs[i] == nil {
+			messages, places = append(messages, &storage[i]), append(places, i)
+		}
+	}
+	each, err := t.write(ctx, messages)
+	for i, err := range each {
+		errs[places[i]] = err
+	}
+	return err
 }
 
 // encode checks an update first, because BMv2 takes ids that its arrays lack.
@@ -96,9 +106,6 @@ func (t *Target) write(ctx context.Context, updates []*p4v1.Update) ([]error, er
 	}
 	for i, err := range second {
 		errs[places[i]] = wire.DecodeError(err)
-	}
-	if !slices.ContainsFunc(errs, func(err error) bool { return err != nil }) {
-		return nil, nil
 	}
 	return errs, nil
 }
