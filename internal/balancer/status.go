@@ -184,7 +184,7 @@ func (d *dip) remark() string {
 		return "serving although its health check fails: " + d.failure
 	case d.joined != 0:
 		return fmt.Sprintf("slow start, at %d%% of its weight", 100*d.weight/(rampSteps*uint64(d.row.Weight)))
-	case d.bins == 0 && d.v.live() && d.v.left == 0 && !d.v.pending:
+	case d.bins == 0 && d.weight > 0 && d.v.live() && d.v.left == 0 && !d.v.pending:
 		return fmt.Sprintf("no bins: its weight is less than one of the VIP's %d; raise bins or its weight", d.v.count)
 	}
 	return ""
