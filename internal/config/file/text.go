@@ -8,7 +8,6 @@ import (
 	"io"
 	"strings"
 
-	"golang.org/x/text/encoding"
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/encoding/unicode/utf32"
 	"gopkg.in/yaml.v3"
@@ -20,7 +19,7 @@ import (
 func decode(data []byte) ([]byte, error) {
 	starts := func(mark string) bool { return bytes.HasPrefix(data, []byte(mark)) }
 	zero := func(i int) bool { return len(data) > i && data[i] == 0 }
-	var from encoding.Encoding = unicode.UTF8
+	from := unicode.UTF8
 	switch {
 	case starts("\xff\xfe\x00\x00") || !zero(0) && zero(1) && zero(2) && zero(3):
 		from = utf32.UTF32(utf32.LittleEndian, utf32.IgnoreBOM)
