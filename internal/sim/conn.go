@@ -29,7 +29,7 @@ type conn struct {
 	sig         pipeline.Signature
 	bin         pipeline.BinID
 	dip         pipeline.DIPID
-	nat         bool
+	mode        pipeline.Mode
 	repliesSeen bool // they cross the switch
 
 	held        int // SYNs that wait for the agent
@@ -125,7 +125,7 @@ func (c *conn) begin(out model.Outcome) {
 	w.tally["connections"]++
 	vip, _ := lookup(w, pipeline.VIP{Addr: c.vip})
 	dip, _ := lookup(w, pipeline.DIP{ID: out.DIP})
-	c.sig, c.nat = pipeline.Sign(vip.ID, c.client), dip.Mode == pipeline.NAT
+	c.sig, c.mode = pipeline.Sign(vip.ID, c.client), dip.Mode
 	c.bin = c.sig.Bin(vip.BinBase, max(vip.BinCount, 1))
 	c.repliesSeen = c.service.row.ReturnPath == config.ReturnSwitch && !c.service.bypassed
 }
@@ -157,7 +157,7 @@ func (c *conn) replyFrom(server netip.AddrPort, kind pipeline.Kind) {
 		return
 	}
 	from := c.vip
-	if c.nat {
+	if c.mode == pipeline.NAT {
 		from = server
 		if back, _ := lookup(w, pipeline.Return{From: from}); back.VIPAddr != c.vip && !c.over && !c.awaitsRestore() {
 			c.stray(fmt.Sprintf("a reply from %v was not translated", from))

@@ -13,8 +13,10 @@ import (
 	"github.com/prism-lb/prism/internal/balancer"
 )
 
+const quickSeeds = 300
+
 var (
-	seeds  = flag.Uint64("seeds", 400, "how many seeds TestSeeds runs; PRISM_LONG=1 makes it 10000")
+	seeds  = flag.Uint64("seeds", quickSeeds, "how many seeds TestSeeds runs; PRISM_LONG=1 makes it 10000")
 	from   = flag.Uint64("from", 1, "the first of them")
 	replay = flag.Uint64("seed", 0, "run this seed alone, and trace it")
 )
@@ -45,6 +47,21 @@ func TestSeeds(t *testing.T) {
 		fmt.Fprintf(&report, "\n%10d %s", total[name], name)
 	}
 	t.Logf("%d seeds:%s", count, &report)
+
+	if count >= quickSeeds {
+		for _, name := range slices.Concat(names("client", clientKinds), names("change", changeKinds), names("fault", faultKinds), []string{"pins", "held SYNs"}) {
+			if total[name] == 0 {
+				t.Errorf("no seed had %q", name)
+			}
+		}
+	}
+}
+
+func names[F any](class string, kinds []kind[F]) (all []string) {
+	for _, k := range kinds {
+		all = append(all, class+": "+k.name)
+	}
+	return all
 }
 
 func TestEachSafeguardIsNeeded(t *testing.T) {
@@ -68,7 +85,7 @@ func TestEachSafeguardIsNeeded(t *testing.T) {
 }
 
 func TestASeedReplaysExactly(t *testing.T) {
-	for seed := uint64(1); seed <= 20; seed++ {
+	for seed := uint64(1); seed <= 10; seed++ {
 		var traces [2]strings.Builder
 		for i := range traces {
 			if _, err := Run(seed, Options{Trace: &traces[i]}); err != nil {

@@ -57,7 +57,7 @@ func (w *world) silence(c *conn, from, to time.Duration) (longest time.Duration)
 // connection from its port.
 func (c *conn) passed(kinds ...pipeline.Kind) time.Duration {
 	return first(c.wire.packets, c.began, func(p packet) bool {
-		other := c.nat && p.from.IsValid() && p.from != c.server
+		other := c.mode == pipeline.NAT && p.from.IsValid() && p.from != c.server
 		return p.conn.client == c.client && !other && is(kinds...)(p)
 	})
 }
@@ -247,7 +247,8 @@ func (s *standing) update(c *conn, d balancer.Desired, alive bool) {
 		s.row, s.failed = rows[i], d.Health[balancer.Member{Of: vip.Name, Name: rows[i].Name}].Failed
 	}
 	weights, ignoring := weightsOf(d, vip)
-	ignoring = ignoring && c.w.capacity.DIPs == ampleDIPs // or the others may have no id to serve under
+	// The pool in force is not the configured one if ids run out, or its mode is refused.
+	ignoring = ignoring && c.w.capacity.DIPs == ampleDIPs && pipelineModes[vip.Mode] == c.mode
 	s.takes = weights[c.server.Addr()] > 0 && !s.replaced
 	s.cut = s.row.AdminStatus == config.AdminDown ||
 		s.failed && !ignoring && s.pool.OnFailure == config.FailureReset ||
