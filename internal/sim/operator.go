@@ -110,7 +110,7 @@ func (w *world) openServices() {
 		}
 		w.services = append(w.services, s)
 		if w.trace != nil {
-			w.logf("%+v", *s)
+			w.logf("%+v %+v bypassed:%v", s.row, s.pool, s.bypassed)
 		}
 	}
 	w.global.MCTLimit = w.pinLimit

@@ -40,6 +40,7 @@ type world struct {
 	*rig.Rig
 	scenario
 	record
+	aiming
 	trace io.Writer
 	tally Tally
 	err   error
@@ -50,21 +51,21 @@ type world struct {
 	threads  []*thread
 	running  int // threads that have not returned
 	hosts    uint32
-	// aimedFault waits for a write, so as to fall in the midst of a job.
-	aimedFault func()
 }
 
 // Run plays one seed, and returns the first thing that went wrong.
 func Run(seed uint64, o Options) (tally Tally, err error) {
 	dice := rig.NewDice(seed)
 	w := &world{scenario: newScenario(dice), record: newRecord(), trace: o.Trace, tally: Tally{}, storming: true}
+	w.ambushes = map[pipeline.Signature]*thread{}
 	w.Rig = rig.New(dice, rig.Options{
 		Link:      w.link,
 		Core:      balancer.Options{Seed: seed, Without: o.Without},
 		Plane:     model.Options{Capacity: w.capacity, EventQueue: w.eventQueue, OnRelease: w.released},
 		Forgetful: w.forgetful,
 		OnLearn:   w.learned,
-		OnWrite:   func(u pipeline.Update, err error) { w.written(u, err); w.takeAim(u) },
+		OnWrite:   w.written,
+		OnJob:     w.takeAim,
 	})
 	defer w.Close()
 	defer func() {
@@ -112,17 +113,6 @@ func (w *world) every(mean time.Duration, f func()) {
 			w.every(mean, f)
 		}
 	})
-}
-
-// takeAim lets a write draw a client or a fault to its moment.
-func (w *world) takeAim(u pipeline.Update) {
-	if e, ok := u.Entry.(pipeline.Bin); ok && w.Dice.Chance(w.aim) {
-		w.After(w.Dice.Between(0, w.Trip), func() { w.aimClient(e.ID) })
-	}
-	if strike := w.aimedFault; strike != nil && w.Dice.Chance(0.1) {
-		w.aimedFault = nil
-		w.After(w.Dice.Between(0, 4*w.Trip+2*w.Jitter), strike)
-	}
 }
 
 func (w *world) fail(err error) {

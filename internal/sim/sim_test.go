@@ -70,7 +70,7 @@ func TestEachSafeguardIsNeeded(t *testing.T) {
 		"room check": balancer.RoomCheck, "pin trap": balancer.PinTrap, "relearning": balancer.Relearning,
 	} {
 		t.Run(name, func(t *testing.T) {
-			for seed := uint64(1); seed <= 2000; seed++ {
+			for seed := uint64(1); seed <= quickSeeds; seed++ {
 				if _, err := Run(seed, Options{Without: safeguard}); errors.As(err, new(Broken)) {
 					if _, with := Run(seed, Options{}); with != nil {
 						t.Fatalf("seed %d fails with the safeguard too: %v", seed, with)

@@ -123,21 +123,6 @@ func (w *world) startTraffic() {
 	})
 }
 
-// aimClient starts a client on a bin that is being written. A move takes
-// milliseconds, and few of the others would meet one.
-func (w *world) aimClient(bin pipeline.BinID) {
-	s := rig.Pick(w.Dice, w.services...)
-	vip, ok := lookup(w, pipeline.VIP{Addr: rig.Pick(w.Dice, s.addresses...)})
-	if !ok || !w.storming || uint32(bin-vip.BinBase) >= vip.BinCount {
-		return
-	}
-	client := w.newHost(s)
-	for pipeline.Sign(vip.ID, client).Bin(vip.BinBase, vip.BinCount) != bin {
-		client = netip.AddrPortFrom(client.Addr(), client.Port()+1)
-	}
-	w.startClient(s, client, vip.Addr)
-}
-
 func (w *world) startClient(s *service, client, vip netip.AddrPort) {
 	k := oneOf(w.Dice, clientKinds, w.clients)
 	w.tally["client: "+k.name]++
@@ -251,9 +236,12 @@ func (c *conn) reuse() *conn {
 		c.rst()
 	}
 	c.over = true
-	c.sleep(c.scale(50*time.Microsecond, 3*c.w.global.CloseLinger))
-	if d.Chance(0.2) {
-		c.sleep(c.w.global.CloseLinger) // to meet the pin as it goes
+	if pause := 3 * c.w.global.CloseLinger; d.Chance(0.3) {
+		c.w.ambushes[c.sig] = c.thread
+		c.sleep(pause)
+		delete(c.w.ambushes, c.sig)
+	} else {
+		c.sleep(c.scale(50*time.Microsecond, pause))
 	}
 	return c.w.newConn(c.thread, c.service, c.client, c.vip)
 }

@@ -21,13 +21,11 @@ func (r *Rig) step() {
 	if job == nil {
 		return
 	}
+	if r.OnJob != nil {
+		r.OnJob(job)
+	}
 	for _, p := range job.Release {
-		r.send(r.trip(), func() {
-			if err := r.Target.Release(p); err != nil {
-				panic(err)
-			}
-			r.SendPunts()
-		})
+		r.send(r.trip(), func() { r.release(p) })
 	}
 
 	order := make([]int, len(job.Writes))

@@ -40,7 +40,8 @@ type Options struct {
 	// BMv2 does. Otherwise it sends again whatever was not acknowledged.
 	Forgetful bool
 
-	// These watch the run, and may be nil. Each is called after the fact.
+	// These watch the run, and may be nil. OnJob sees a job before the target does.
+	OnJob   func(*balancer.Job)
 	OnLearn func([]pipeline.Event)
 	OnWrite func(pipeline.Update, error)
 }

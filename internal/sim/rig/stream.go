@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/prism-lb/prism/internal/balancer"
 	"github.com/prism-lb/prism/internal/pipeline"
 )
 
@@ -75,11 +76,28 @@ func (r *Rig) SendPunts() {
 		return
 	}
 	for _, p := range r.Target.Punts() {
+		if r.Core.Without&balancer.PinTrap != 0 && !r.holds(p.Bin) {
+			r.release(p) // half of that safeguard is the target's
+			continue
+		}
 		r.send(r.trip(), func() {
 			r.Balancer.Punt(r.now, p)
 			r.step()
 		})
 	}
+}
+
+func (r *Rig) holds(bin pipeline.BinID) bool {
+	e, _ := r.Target.Lookup(pipeline.Bin{ID: bin})
+	entry, _ := e.(pipeline.Bin)
+	return entry.Hold
+}
+
+func (r *Rig) release(p pipeline.Punt) {
+	if err := r.Target.Release(p); err != nil {
+		panic(err)
+	}
+	r.SendPunts()
 }
 
 func (r *Rig) resumeStream() {
