@@ -46,7 +46,7 @@ running_version() { remote sonic-db-cli STATE_DB HGET 'PRISM_AGENT_TABLE|global'
 served() {
 	local vips
 	vips=$(remote sudo docker exec prism prism show vips --json) || return
-	grep -cE '"serving": *true' <<<"$vips" || true
+	grep -oE '"serving": *true' <<<"$vips" | grep -c . || true
 }
 
 # healthy VERSION COUNT: that version is running, and serves at least COUNT VIPs.

@@ -29,15 +29,15 @@ def ask(connection: http.client.HTTPConnection) -> str:
 
 
 def await_bins(prism: str, servers: set) -> None:
-    """Waits until exactly these servers have bins, in equal shares."""
+    """Waits until exactly these servers have bins, in equal shares, and pass their probes."""
     deadline = time.monotonic() + 60
     while True:
-        dips = json.loads(subprocess.check_output([prism, "show", "dips", "--json"]))
-        bins = {dip["name"]: dip["bins"] for dip in dips if dip["bins"]}
+        dips = json.loads(subprocess.check_output([prism, "show", "dips", "--json"]))["dips"]
+        bins = {dip["name"]: dip["bins"] for dip in dips if dip["bins"] and not dip["reason"]}
         if bins.keys() == servers and max(bins.values()) - min(bins.values()) <= 1:
             return
         if time.monotonic() > deadline:
-            sys.exit(f"FAIL: the bins are {bins}, and should be shared by {sorted(servers)}")
+            sys.exit(f"FAIL: the bins should be shared by {sorted(servers)}, but the servers are {dips}")
         time.sleep(0.1)
 
 
