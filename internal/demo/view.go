@@ -55,7 +55,7 @@ func (o *output) write(text string) {
 var english = message.NewPrinter(language.English).Sprintf
 
 func describe(load lab.Load) string {
-	return english("Real TCP to %v: %d long connections, and %d short ones a second.", load.To, load.Long, load.Rate)
+	return english("Real TCP to %v: %d long connections, %d short ones a second.", load.To, load.Long, load.Rate)
 }
 
 // plainView prints a line a second, and one for each step.

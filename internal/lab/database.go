@@ -86,8 +86,21 @@ func (s Status) Bins() map[string]int {
 // Settled reports that no change is left to make.
 func (s Status) Settled() bool { return s.Current && s.VIP.Status == "active" }
 
-// Status reads STATE_DB.
+// Status reads STATE_DB. Its tables are read one by one, so it reads them again
+// if the agent's row has changed meanwhile, a few times at most.
 func (s *Switch) Status(ctx context.Context, vip string) (Status, error) {
+	for tries := 1; ; tries++ {
+		status, err := s.readStatus(ctx, vip)
+		if err != nil || tries == 5 {
+			return status, err
+		}
+		if agent, err := state.ReadAgent(ctx, s.Redis.DB(sonic.StateDB)); err != nil || agent == status.Agent {
+			return status, err
+		}
+	}
+}
+
+func (s *Switch) readStatus(ctx context.Context, vip string) (Status, error) {
 	db := s.Redis.DB(sonic.StateDB)
 	rows, errRows := s.Redis.DB(sonic.ConfigDB).ReadTables(ctx, config.ConfigTables()...)
 	agent, errAgent := state.ReadAgent(ctx, db)

@@ -19,6 +19,9 @@ func (r *rig) changePool(n int, load lab.Load) *lab.Traffic {
 	r.t.Helper()
 	traffic := r.run(load)
 	for _, c := range r.Changes(r.family, n, 1) {
+		// Prism is done within milliseconds, and every change should have new connections to move.
+		enough := traffic.Report().Short + load.Rate/5
+		r.eventually("more connections", func() bool { return traffic.Report().Short >= enough })
 		if r.change(c); !traffic.Report().Flawless() {
 			break
 		}
