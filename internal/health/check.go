@@ -25,6 +25,8 @@ type Probe struct {
 type Check struct {
 	Probe
 	Rise, Fall int
+	// Spare marks a server that takes no new connections, whatever its health.
+	Spare bool
 }
 
 // Checks returns the checks that a configuration asks for, by VIP and DIP name.
@@ -41,7 +43,8 @@ func Checks(c config.Config) map[balancer.Member]Check {
 		}
 		for _, dip := range pool.DIPs {
 			probe.Addr = netip.AddrPortFrom(dip.Address, cmp.Or(pool.HealthPort, dip.Port, vip.Port))
-			checks[balancer.Member{Of: name, Name: dip.Name}] = Check{probe, pool.HealthRise, pool.HealthFall}
+			spare := dip.AdminStatus != config.AdminUp || dip.Weight == 0
+			checks[balancer.Member{Of: name, Name: dip.Name}] = Check{probe, pool.HealthRise, pool.HealthFall, spare}
 		}
 	}
 	return checks
@@ -53,6 +56,10 @@ type judge struct {
 	known   bool
 	verdict balancer.Health
 	against int // answers in a row that differ from the verdict
+
+	// told is what the caller last got, if anything, and age counts the answers since the verdict turned.
+	told *balancer.Health
+	age  int
 }
 
 // hear takes an answer, and reports whether the verdict changed.
@@ -61,6 +68,7 @@ type judge struct {
 // bad ones: every server is unknown after a restart, and one lost probe must
 // not cut its connections then.
 func (j *judge) hear(answer balancer.Health) bool {
+	j.age++
 	if j.known && answer.Failed == j.verdict.Failed {
 		changed := answer != j.verdict
 		j.verdict, j.against = answer, 0
@@ -70,6 +78,6 @@ func (j *judge) hear(answer balancer.Health) bool {
 	if answer.Failed && j.against < j.check.Fall || !answer.Failed && j.known && j.against < j.check.Rise {
 		return false
 	}
-	j.known, j.verdict, j.against = true, answer, 0
+	j.known, j.verdict, j.against, j.age = true, answer, 0, 0
 	return true
 }

@@ -28,6 +28,7 @@ type Monitor struct {
 	mu      sync.Mutex
 	judges  map[balancer.Member]*judge
 	probers map[Probe]*prober
+	holding bool // a verdict is held back, and any answer may release it
 }
 
 // prober repeats one Probe. It has a goroutine only from its due time to the answer.
@@ -122,7 +123,7 @@ func (m *Monitor) probe(ctx context.Context, probe Probe, p *prober) {
 	}
 	if !ourFault(err) {
 		for _, j := range p.judges {
-			if j.hear(answer) {
+			if j.hear(answer) || m.holding {
 				m.signal()
 			}
 		}
@@ -145,13 +146,24 @@ func (m *Monitor) signal() {
 func (m *Monitor) Changed() <-chan struct{} { return m.changed }
 
 // Verdicts returns a copy of the verdicts. A member that has none yet is absent.
+// Servers that fail or recover together are reported together; see tally.
 func (m *Monitor) Verdicts() map[balancer.Member]balancer.Health {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	verdicts := make(map[balancer.Member]balancer.Health, len(m.judges))
+	tallies := map[string]tally{}
 	for member, j := range m.judges {
-		if j.known {
-			verdicts[member] = j.verdict
+		tallies[member.Of] = tallies[member.Of].with(j)
+	}
+	verdicts := make(map[balancer.Member]balancer.Health, len(m.judges))
+	m.holding = false
+	for member, j := range m.judges {
+		if tallies[member.Of].holdsBack(j) {
+			m.holding = true
+		} else if j.known {
+			j.told = new(j.verdict)
+		}
+		if j.told != nil {
+			verdicts[member] = *j.told
 		}
 	}
 	return verdicts

@@ -61,7 +61,7 @@ func pool(n int, vips ...string) map[balancer.Member]Check {
 		addr := netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 1, byte(i >> 8), byte(i)}), 80)
 		probe := Probe{Kind: config.HealthTCP, Addr: addr, Interval: 2 * time.Second, Timeout: time.Second}
 		for _, vip := range vips {
-			checks[balancer.Member{Of: vip, Name: strconv.Itoa(i)}] = Check{probe, 2, 3}
+			checks[balancer.Member{Of: vip, Name: strconv.Itoa(i)}] = Check{Probe: probe, Rise: 2, Fall: 3}
 		}
 	}
 	return checks

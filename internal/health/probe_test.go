@@ -88,7 +88,7 @@ func TestARealServerThatStopsIsReported(t *testing.T) {
 	m, member := NewMonitor(), balancer.Member{Of: "web", Name: "s1"}
 	defer m.Close()
 	probe := Probe{Kind: config.HealthTCP, Addr: addrOf(s.Listener), Interval: 10 * time.Millisecond, Timeout: 30 * time.Second}
-	m.Set(map[balancer.Member]Check{member: {probe, 2, 3}})
+	m.Set(map[balancer.Member]Check{member: {Probe: probe, Rise: 2, Fall: 3}})
 	for _, failed := range []bool{false, true} {
 		select {
 		case <-m.Changed():
