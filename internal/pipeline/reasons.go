@@ -14,7 +14,7 @@ const (
 	BadDIP                         // the server's entry is missing, or of the wrong family for NAT
 	NoNextHop                      // nexthop mode without a hop, or a hop whose port is absent
 	TTLExpired
-	TooBig     // for the tunnel; the sender is told by ICMP
+	TooBig     // for the tunnel or the route; the sender is told by ICMP
 	PuntLost   // a held SYN for which there was no room on the way to the agent
 	NoHeadroom // the driver left no room for another header
 

@@ -136,13 +136,11 @@ func (p *ports) reconcile() (failure error) {
 			p.say(name, p.options.Log.Errorf, "is not served: "+err.Error())
 			continue
 		}
-		row, mode := prismPort{Ifindex: uint32(link.Attrs().Index)}, "native"
+		rows[id] = portRow(link, generic)
+		mode := "native"
 		if generic {
 			mode = "generic"
-		} else if link.Type() != "veth" && row.Ifindex < uint32(prismSizePORTS) {
-			row.Direct = 1
 		}
-		rows[id] = row
 		news := fmt.Sprintf("is served as number %d, by %s XDP", id, mode)
 		if f := oversized(link, generic); f != nil {
 			news += "; " + f.Remedy
@@ -162,6 +160,20 @@ func (p *ports) reconcile() (failure error) {
 	}
 	p.releaseClaims()
 	return failure
+}
+
+func portRow(link netlink.Link, generic bool) prismPort {
+	var flags prismLinkFlag
+	if !generic && link.Type() != "veth" {
+		flags |= prismLinkFlagLINK_DIRECT
+	}
+	if oversized(link, generic) == nil && link.Type() != "tuntap" {
+		flags |= prismLinkFlagLINK_FRAMES
+	}
+	if link.Attrs().Index >= int(prismSizePORTS) { // beyond link_flags, and safe without
+		flags = 0
+	}
+	return prismPort{Ifindex: uint32(link.Attrs().Index), Flags: uint32(flags)}
 }
 
 func (p *ports) say(name string, logf func(string, ...any), news string) {
@@ -225,16 +237,16 @@ func (p *ports) writeRows(rows map[uint16]prismPort) (err error) {
 		if _, kept := rows[id]; !kept {
 			err = errors.Join(err, p.bpf.PortById.Put(uint32(id), prismPort{}))
 		}
-		if was.Direct != 0 && rows[id] != was {
-			err = errors.Join(err, p.bpf.DirectIfindex.Put(was.Ifindex, uint32(0)))
+		if was.Flags != 0 && rows[id] != was {
+			err = errors.Join(err, p.bpf.LinkFlags.Put(was.Ifindex, uint32(0)))
 		}
 	}
 	for id, row := range rows {
 		if row != p.rows[id] {
 			err = errors.Join(err, p.bpf.PortById.Put(uint32(id), row))
 		}
-		if row.Direct != 0 {
-			err = errors.Join(err, p.bpf.DirectIfindex.Put(row.Ifindex, row.Direct))
+		if row.Flags != 0 {
+			err = errors.Join(err, p.bpf.LinkFlags.Put(row.Ifindex, row.Flags))
 		}
 	}
 	p.rows = rows

@@ -78,6 +78,13 @@ type prismFilterSlot struct {
 	At        uint64
 }
 
+type prismLinkFlag uint32
+
+const (
+	prismLinkFlagLINK_DIRECT prismLinkFlag = 1
+	prismLinkFlagLINK_FRAMES prismLinkFlag = 2
+)
+
 type prismMeter struct {
 	_    structs.HostLayout
 	Lock struct {
@@ -103,7 +110,7 @@ type prismPin struct {
 type prismPort struct {
 	_       structs.HostLayout
 	Ifindex uint32
-	Direct  uint32
+	Flags   uint32
 }
 
 type prismPrefix struct {
@@ -185,34 +192,35 @@ type prismTraffic struct {
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	prismMapBinCounts     = "bin_counts"
-	prismMapDip           = "dip"
-	prismMapDipTraffic    = "dip_traffic"
-	prismMapDirectIfindex = "direct_ifindex"
-	prismMapEcmp          = "ecmp"
-	prismMapEvents        = "events"
-	prismMapMct           = "mct"
-	prismMapNatExempt     = "nat_exempt"
-	prismMapPortById      = "port_by_id"
-	prismMapPunts         = "punts"
-	prismMapReasons       = "reasons"
-	prismMapRepeatFilter  = "repeat_filter"
-	prismMapReply4        = "reply4"
-	prismMapReply6        = "reply6"
-	prismMapShared        = "shared"
-	prismMapSynMeter      = "syn_meter"
-	prismMapVip4          = "vip4"
-	prismMapVip6          = "vip6"
-	prismMapVipTraffic    = "vip_traffic"
-	prismProgPrismInject  = "prism_inject"
-	prismProgPrismRelay   = "prism_relay"
-	prismProgPrismRelease = "prism_release"
-	prismProgPrismSwitch  = "prism_switch"
-	prismVarCrcParts      = "crc_parts"
-	prismVarExportBin     = "export_bin"
-	prismVarExportPunt    = "export_punt"
-	prismVarExportRelease = "export_release"
-	prismVarExportSize    = "export_size"
+	prismMapBinCounts      = "bin_counts"
+	prismMapDip            = "dip"
+	prismMapDipTraffic     = "dip_traffic"
+	prismMapEcmp           = "ecmp"
+	prismMapEvents         = "events"
+	prismMapLinkFlags      = "link_flags"
+	prismMapMct            = "mct"
+	prismMapNatExempt      = "nat_exempt"
+	prismMapPortById       = "port_by_id"
+	prismMapPunts          = "punts"
+	prismMapReasons        = "reasons"
+	prismMapRepeatFilter   = "repeat_filter"
+	prismMapReply4         = "reply4"
+	prismMapReply6         = "reply6"
+	prismMapShared         = "shared"
+	prismMapSynMeter       = "syn_meter"
+	prismMapVip4           = "vip4"
+	prismMapVip6           = "vip6"
+	prismMapVipTraffic     = "vip_traffic"
+	prismProgPrismInject   = "prism_inject"
+	prismProgPrismRelay    = "prism_relay"
+	prismProgPrismRelease  = "prism_release"
+	prismProgPrismSwitch   = "prism_switch"
+	prismVarCrcParts       = "crc_parts"
+	prismVarExportBin      = "export_bin"
+	prismVarExportLinkFlag = "export_link_flag"
+	prismVarExportPunt     = "export_punt"
+	prismVarExportRelease  = "export_release"
+	prismVarExportSize     = "export_size"
 )
 
 // loadPrism returns the embedded CollectionSpec for prism.
@@ -267,36 +275,37 @@ type prismProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type prismMapSpecs struct {
-	BinCounts     *ebpf.MapSpec `ebpf:"bin_counts"`
-	Dip           *ebpf.MapSpec `ebpf:"dip"`
-	DipTraffic    *ebpf.MapSpec `ebpf:"dip_traffic"`
-	DirectIfindex *ebpf.MapSpec `ebpf:"direct_ifindex"`
-	Ecmp          *ebpf.MapSpec `ebpf:"ecmp"`
-	Events        *ebpf.MapSpec `ebpf:"events"`
-	Mct           *ebpf.MapSpec `ebpf:"mct"`
-	NatExempt     *ebpf.MapSpec `ebpf:"nat_exempt"`
-	PortById      *ebpf.MapSpec `ebpf:"port_by_id"`
-	Punts         *ebpf.MapSpec `ebpf:"punts"`
-	Reasons       *ebpf.MapSpec `ebpf:"reasons"`
-	RepeatFilter  *ebpf.MapSpec `ebpf:"repeat_filter"`
-	Reply4        *ebpf.MapSpec `ebpf:"reply4"`
-	Reply6        *ebpf.MapSpec `ebpf:"reply6"`
-	Shared        *ebpf.MapSpec `ebpf:"shared"`
-	SynMeter      *ebpf.MapSpec `ebpf:"syn_meter"`
-	Vip4          *ebpf.MapSpec `ebpf:"vip4"`
-	Vip6          *ebpf.MapSpec `ebpf:"vip6"`
-	VipTraffic    *ebpf.MapSpec `ebpf:"vip_traffic"`
+	BinCounts    *ebpf.MapSpec `ebpf:"bin_counts"`
+	Dip          *ebpf.MapSpec `ebpf:"dip"`
+	DipTraffic   *ebpf.MapSpec `ebpf:"dip_traffic"`
+	Ecmp         *ebpf.MapSpec `ebpf:"ecmp"`
+	Events       *ebpf.MapSpec `ebpf:"events"`
+	LinkFlags    *ebpf.MapSpec `ebpf:"link_flags"`
+	Mct          *ebpf.MapSpec `ebpf:"mct"`
+	NatExempt    *ebpf.MapSpec `ebpf:"nat_exempt"`
+	PortById     *ebpf.MapSpec `ebpf:"port_by_id"`
+	Punts        *ebpf.MapSpec `ebpf:"punts"`
+	Reasons      *ebpf.MapSpec `ebpf:"reasons"`
+	RepeatFilter *ebpf.MapSpec `ebpf:"repeat_filter"`
+	Reply4       *ebpf.MapSpec `ebpf:"reply4"`
+	Reply6       *ebpf.MapSpec `ebpf:"reply6"`
+	Shared       *ebpf.MapSpec `ebpf:"shared"`
+	SynMeter     *ebpf.MapSpec `ebpf:"syn_meter"`
+	Vip4         *ebpf.MapSpec `ebpf:"vip4"`
+	Vip6         *ebpf.MapSpec `ebpf:"vip6"`
+	VipTraffic   *ebpf.MapSpec `ebpf:"vip_traffic"`
 }
 
 // prismVariableSpecs contains global variables before they are loaded into the kernel.
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type prismVariableSpecs struct {
-	CrcParts      *ebpf.VariableSpec `ebpf:"crc_parts"`
-	ExportBin     *ebpf.VariableSpec `ebpf:"export_bin"`
-	ExportPunt    *ebpf.VariableSpec `ebpf:"export_punt"`
-	ExportRelease *ebpf.VariableSpec `ebpf:"export_release"`
-	ExportSize    *ebpf.VariableSpec `ebpf:"export_size"`
+	CrcParts       *ebpf.VariableSpec `ebpf:"crc_parts"`
+	ExportBin      *ebpf.VariableSpec `ebpf:"export_bin"`
+	ExportLinkFlag *ebpf.VariableSpec `ebpf:"export_link_flag"`
+	ExportPunt     *ebpf.VariableSpec `ebpf:"export_punt"`
+	ExportRelease  *ebpf.VariableSpec `ebpf:"export_release"`
+	ExportSize     *ebpf.VariableSpec `ebpf:"export_size"`
 }
 
 // prismObjects contains all objects after they have been loaded into the kernel.
@@ -319,25 +328,25 @@ func (o *prismObjects) Close() error {
 //
 // It can be passed to loadPrismObjects or ebpf.CollectionSpec.LoadAndAssign.
 type prismMaps struct {
-	BinCounts     *ebpf.Map `ebpf:"bin_counts"`
-	Dip           *ebpf.Map `ebpf:"dip"`
-	DipTraffic    *ebpf.Map `ebpf:"dip_traffic"`
-	DirectIfindex *ebpf.Map `ebpf:"direct_ifindex"`
-	Ecmp          *ebpf.Map `ebpf:"ecmp"`
-	Events        *ebpf.Map `ebpf:"events"`
-	Mct           *ebpf.Map `ebpf:"mct"`
-	NatExempt     *ebpf.Map `ebpf:"nat_exempt"`
-	PortById      *ebpf.Map `ebpf:"port_by_id"`
-	Punts         *ebpf.Map `ebpf:"punts"`
-	Reasons       *ebpf.Map `ebpf:"reasons"`
-	RepeatFilter  *ebpf.Map `ebpf:"repeat_filter"`
-	Reply4        *ebpf.Map `ebpf:"reply4"`
-	Reply6        *ebpf.Map `ebpf:"reply6"`
-	Shared        *ebpf.Map `ebpf:"shared"`
-	SynMeter      *ebpf.Map `ebpf:"syn_meter"`
-	Vip4          *ebpf.Map `ebpf:"vip4"`
-	Vip6          *ebpf.Map `ebpf:"vip6"`
-	VipTraffic    *ebpf.Map `ebpf:"vip_traffic"`
+	BinCounts    *ebpf.Map `ebpf:"bin_counts"`
+	Dip          *ebpf.Map `ebpf:"dip"`
+	DipTraffic   *ebpf.Map `ebpf:"dip_traffic"`
+	Ecmp         *ebpf.Map `ebpf:"ecmp"`
+	Events       *ebpf.Map `ebpf:"events"`
+	LinkFlags    *ebpf.Map `ebpf:"link_flags"`
+	Mct          *ebpf.Map `ebpf:"mct"`
+	NatExempt    *ebpf.Map `ebpf:"nat_exempt"`
+	PortById     *ebpf.Map `ebpf:"port_by_id"`
+	Punts        *ebpf.Map `ebpf:"punts"`
+	Reasons      *ebpf.Map `ebpf:"reasons"`
+	RepeatFilter *ebpf.Map `ebpf:"repeat_filter"`
+	Reply4       *ebpf.Map `ebpf:"reply4"`
+	Reply6       *ebpf.Map `ebpf:"reply6"`
+	Shared       *ebpf.Map `ebpf:"shared"`
+	SynMeter     *ebpf.Map `ebpf:"syn_meter"`
+	Vip4         *ebpf.Map `ebpf:"vip4"`
+	Vip6         *ebpf.Map `ebpf:"vip6"`
+	VipTraffic   *ebpf.Map `ebpf:"vip_traffic"`
 }
 
 func (m *prismMaps) Close() error {
@@ -345,9 +354,9 @@ func (m *prismMaps) Close() error {
 		m.BinCounts,
 		m.Dip,
 		m.DipTraffic,
-		m.DirectIfindex,
 		m.Ecmp,
 		m.Events,
+		m.LinkFlags,
 		m.Mct,
 		m.NatExempt,
 		m.PortById,
@@ -368,11 +377,12 @@ func (m *prismMaps) Close() error {
 //
 // It can be passed to loadPrismObjects or ebpf.CollectionSpec.LoadAndAssign.
 type prismVariables struct {
-	CrcParts      *ebpf.Variable `ebpf:"crc_parts"`
-	ExportBin     *ebpf.Variable `ebpf:"export_bin"`
-	ExportPunt    *ebpf.Variable `ebpf:"export_punt"`
-	ExportRelease *ebpf.Variable `ebpf:"export_release"`
-	ExportSize    *ebpf.Variable `ebpf:"export_size"`
+	CrcParts       *ebpf.Variable `ebpf:"crc_parts"`
+	ExportBin      *ebpf.Variable `ebpf:"export_bin"`
+	ExportLinkFlag *ebpf.Variable `ebpf:"export_link_flag"`
+	ExportPunt     *ebpf.Variable `ebpf:"export_punt"`
+	ExportRelease  *ebpf.Variable `ebpf:"export_release"`
+	ExportSize     *ebpf.Variable `ebpf:"export_size"`
 }
 
 // prismPrograms contains all programs after they have been loaded into the kernel.

@@ -31,6 +31,8 @@ type Packet struct {
 	// Fragment is the offset in units of 8 bytes; with More, it makes a fragment.
 	Fragment uint16
 	More     bool
+	// Whole sets IPv4's Don't Fragment, as the switch does in its own packets.
+	Whole bool
 
 	// The payload is TCP with these flags (letters of "FSRPAEC") and Data bytes...
 	Flags string
@@ -38,7 +40,6 @@ type Packet struct {
 	// ...unless it is given here. An ICMP message gets its checksum.
 	Protocol layers.IPProtocol
 	Payload  []gopacket.SerializableLayer
-	own      bool // sent by the switch
 }
 
 // With returns the packet as changed by edit.
@@ -86,7 +87,7 @@ func (p Packet) header(protocol layers.IPProtocol) (_ gopacket.SerializableLayer
 		ip := &layers.IPv4{Version: 4, TOS: p.TOS, TTL: ttl, Protocol: protocol, SrcIP: from, DstIP: to, FragOffset: p.Fragment}
 		if p.More {
 			ip.Flags = layers.IPv4MoreFragments
-		} else if p.own {
+		} else if p.Whole {
 			ip.Flags = layers.IPv4DontFragment
 		}
 		for _, length := range p.Options {
@@ -152,10 +153,10 @@ func TooBig(router netip.Addr, about Packet) Packet {
 	return tooBig(router, about, 1280, quote[:len(quote)-about.Data-12])
 }
 
-// Refusal returns the switch's own error about a segment that does not fit a tunnel.
+// Refusal returns the switch's own error about a segment that does not fit.
 func Refusal(about Packet, mtu uint32) Packet {
 	quote := about.Bytes()
-	return tooBig(about.To.Addr(), about, mtu, quote[:len(quote)-about.Data]).With(func(p *Packet) { p.own = true })
+	return tooBig(about.To.Addr(), about, mtu, quote[:len(quote)-about.Data]).With(func(p *Packet) { p.Whole = true })
 }
 
 func tooBig(from netip.Addr, about Packet, mtu uint32, quote []byte) Packet {
@@ -172,7 +173,7 @@ func Tunnel(d pipeline.DIP, sig pipeline.Signature, inner Packet) Packet {
 	udp := binary.BigEndian.AppendUint32(nil, (sig.Hash()|0xc000)<<16|pipeline.VXLANPort)
 	udp = binary.BigEndian.AppendUint32(udp, uint32(16+len(frame))<<16) // and no checksum
 	return Packet{
-		From: netip.AddrPortFrom(d.TunnelSource, 0), To: d.Addr, TOS: inner.TOS, own: true, Protocol: layers.IPProtocolUDP,
+		From: netip.AddrPortFrom(d.TunnelSource, 0), To: d.Addr, TOS: inner.TOS, Whole: true, Protocol: layers.IPProtocolUDP,
 		Payload: []gopacket.SerializableLayer{gopacket.Payload(udp), &layers.VXLAN{ValidIDFlag: true, VNI: d.VNI}, gopacket.Payload(frame)},
 	}
 }

@@ -30,6 +30,8 @@ enum {
 	PROTO_DEST_OPTIONS = 60,
 };
 
+enum { FAMILY_IPV4 = 2, FAMILY_IPV6 = 10 };
+
 enum { FIN = 0x01, SYN = 0x02, RST = 0x04, ACK = 0x10 };
 
 enum { ETHERNET_LEN = 14, VLAN_LEN = 4, OWN_TTL = 64 };

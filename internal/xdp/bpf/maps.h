@@ -189,14 +189,18 @@ struct dip {
 
 TABLE(dip, ARRAY, __u32, struct dip, DIPS, 0);
 
-// A port is direct if XDP can send a frame from it and to it. See relay.h.
+enum link_flag {
+	LINK_DIRECT = 1, // XDP can send a frame from it and to it; see relay.h
+	LINK_FRAMES = 2, // it gives XDP real frames, never segments that wait to be cut up
+};
+
 struct port {
 	__u32 ifindex;
-	__u32 direct;
+	__u32 flags;
 };
 
 TABLE(port_by_id, ARRAY, __u32, struct port, PORTS, 0);
-TABLE(direct_ifindex, ARRAY, __u32, __u32, PORTS, 0);
+TABLE(link_flags, ARRAY, __u32, __u32, PORTS, 0); // by ifindex
 
 struct traffic {
 	struct {
@@ -246,6 +250,7 @@ const volatile __u32 crc_parts[16][256];
 const enum size *export_size;
 const enum bin *export_bin;
 const enum release *export_release;
+const enum link_flag *export_link_flag;
 const struct punt *export_punt;
 
 STAGE void *row(void *table, __u32 index)

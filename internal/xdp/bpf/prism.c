@@ -26,9 +26,7 @@ STAGE int steer(struct packet *k)
 	if (m.from_server) {
 		if (!k->icmp)
 			tcp_trap_server(k, &m);
-		if (m.dip)
-			translate(k, false, m.service->vip_address, m.service->vip_port);
-		return XDP_PASS;
+		return forward_reply(k, &m);
 	}
 
 	if (m.syn) {

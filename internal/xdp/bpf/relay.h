@@ -19,8 +19,6 @@ enum task {
 	TASK_ROUTE, // by the kernel's routes
 };
 
-enum { FAMILY_IPV4 = 2 };
-
 STAGE int leave_note(const struct xdp_md *ctx, enum task task, __u16 id)
 {
 	const struct shared *s = row(&shared, 0);

@@ -8,13 +8,6 @@ enum { SUM_CHUNK = 512, MAX_SUMMED = 19 * SUM_CHUNK };
 static __noinline __u64 sum_of(void *start, void *end, __u64 length)
 {
 	__u64 sum = 0;
-	for (__u64 at = 0; at < MAX_SUMMED - SUM_CHUNK && start + at + SUM_CHUNK <= end; at += SUM_CHUNK) {
-		__u64 left = length - at;
-		settle(left);
-		if (left < SUM_CHUNK)
-			break;
-		sum += (__u32)bpf_csum_diff(0, 0, start + at, SUM_CHUNK, 0);
-	}
 #pragma unroll
 	for (int size = SUM_CHUNK / 2; size > 0; size /= 2) {
 		void *piece = start + (length & 0x3fff & -2 * size);
@@ -25,6 +18,13 @@ static __noinline __u64 sum_of(void *start, void *end, __u64 length)
 			sum += (__u32)bpf_csum_diff(0, 0, piece, size, 0);
 		else
 			sum += size == 2 ? *(__u16 *)piece : *(__u8 *)piece;
+	}
+	for (__u64 at = 0; at < MAX_SUMMED - SUM_CHUNK && start + at + SUM_CHUNK <= end; at += SUM_CHUNK) {
+		__u64 left = length - at;
+		settle(left);
+		if (left < SUM_CHUNK)
+			break;
+		sum += (__u32)bpf_csum_diff(0, 0, start + at, SUM_CHUNK, 0);
 	}
 	return sum;
 }
