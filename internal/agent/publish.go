@@ -16,13 +16,16 @@ import (
 )
 
 const (
-	// A report follows each reading of the target's counters, or else comes after maxReportGap.
-	countersPeriod = 500 * time.Millisecond
-	maxReportGap   = 700 * time.Millisecond
-	// News is reported sooner: after reportRest times what the last report took,
-	// and minReportGap at the least.
-	minReportGap = 10 * time.Millisecond
-	reportRest   = 100
+	// A report follows each reading of the target's counters, or else comes after
+	// maxReportGap. Readings that take long are made less often.
+	minCountersGap = 500 * time.Millisecond
+	maxCountersGap = 850 * time.Millisecond
+	maxReportGap   = 950 * time.Millisecond
+	// News is reported sooner: after restFactor times what the last report took,
+	// from minNewsGap to maxNewsGap.
+	minNewsGap = 10 * time.Millisecond
+	maxNewsGap = 250 * time.Millisecond
+	restFactor = 100
 	// quietStart is how long a start may take before it reports what it waits for.
 	quietStart = time.Second
 )
@@ -83,14 +86,16 @@ func (a *agent) publish(ctx context.Context) {
 		} else {
 			due.Reset(maxReportGap)
 		}
-		sleep(ctx, min(max(reportRest*time.Since(view.At), minReportGap), countersPeriod/2))
+		sleep(ctx, min(max(restFactor*time.Since(view.At), minNewsGap), maxNewsGap))
 	}
 }
 
 func (a *agent) readCounters(ctx context.Context, out chan<- pipeline.Counters) {
 	follow(ctx, &a.link, func(l linkState) *target.Target { return l.target }, func(ctx context.Context, t *target.Target) {
-		for ; t != nil && ctx.Err() == nil; sleep(ctx, countersPeriod) {
+		for gap := time.Duration(0); t != nil && ctx.Err() == nil; sleep(ctx, gap) {
+			began := time.Now()
 			c, err := t.Counters(ctx)
+			gap = min(max(restFactor*time.Since(began), minCountersGap), maxCountersGap)
 			if err != nil {
 				a.log.Debugf("cannot read the target's counters: %v", err)
 				continue

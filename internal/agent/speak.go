@@ -91,13 +91,13 @@ func (a *agent) writeCounters(ctx context.Context) {
 		return
 	}
 	writer, failed := state.NewCountersWriter(a.db.counters), a.complainer(ctx, "COUNTERS_DB")
-	for ; ctx.Err() == nil; sleep(ctx, countersPeriod) {
-		if p := a.published.get(); p != nil && !p.Partial {
+	a.published.each(ctx, func(p *publication) {
+		if p != nil && !p.Partial {
 			ctx, cancel := context.WithTimeout(ctx, writeTimeout)
+			defer cancel()
 			failed(writer.Write(ctx, p.Report))
-			cancel()
 		}
-	}
+	})
 }
 
 // reportToHost keeps up the rows by which SONiC knows its daemons.

@@ -2,6 +2,7 @@ package agent_test
 
 import (
 	"errors"
+	"net"
 	"reflect"
 	"slices"
 	"strings"
@@ -11,7 +12,7 @@ import (
 
 	"github.com/prism-lb/prism/internal/agent"
 	"github.com/prism-lb/prism/internal/agent/agenttest"
-	"github.com/prism-lb/prism/internal/p4rt"
+	"github.com/prism-lb/prism/internal/device/devicetest"
 	"github.com/prism-lb/prism/internal/pipeline"
 )
 
@@ -119,19 +120,20 @@ func TestStopLeavesNoBinHeld(t *testing.T) {
 	r.Intact(conns)
 }
 
-func TestTargetIsMovedByConfiguration(t *testing.T) {
+func TestTargetAndTLSFilesFromConfiguration(t *testing.T) {
 	t.Parallel()
 	r := agenttest.New(t)
 	r.Set("PRISM_GLOBAL|global", "target", r.Options.Target)
 	r.Options.Target = ""
 	conns, _ := serve(r)
 	r.StopTarget()
-	address := r.StartTargetOn("127.0.0.1:0", p4rt.Security{})
+	id := devicetest.Identity(t, net.IPv4(127, 0, 0, 1))
+	address := r.StartTargetOn("127.0.0.1:0", id)
 
 	r.Set("PRISM_GLOBAL|global", "target", address, "tls_ca", "/no/ca", "tls_cert", "/no/cert", "tls_key", "/no/key")
 	r.Await(agentRow, "status", "error")
 	awaitReason(r, "/no/cert")
-	r.Config.HDel(t.Context(), "PRISM_GLOBAL|global", "tls_ca", "tls_cert", "tls_key")
+	r.Set("PRISM_GLOBAL|global", "tls_ca", id.CAFile, "tls_cert", id.CertFile, "tls_key", id.KeyFile)
 	drain(r, 1, conns)
 	r.Await(agentRow, "target", address)
 }

@@ -33,7 +33,7 @@ type traffic struct {
 // NewCountersWriter returns the writer of COUNTERS_DB.
 func NewCountersWriter(db *sonic.DB) *Writer {
 	list := func(ctx context.Context) (map[string]hash, error) { return listCounters(ctx, db) }
-	return &Writer{mirror{db: db, list: list}, counterRows}
+	return &Writer{mirror: mirror{db: db, list: list}, diff: countersDelta}
 }
 
 // listCounters reads Prism's rows, and none of the many that SONiC keeps in the same table.
@@ -53,29 +53,48 @@ func listCounters(ctx context.Context, db *sonic.DB) (map[string]hash, error) {
 	return rows, nil
 }
 
-func counterRows(db *sonic.DB, r *Report) ([]keyed, keyed) {
-	rows := make([]keyed, 0, len(r.VIPs)+len(r.DIPs)+2)
-	vips, dips := make(hash, len(r.VIPs)), make(hash, len(r.DIPs))
-	for _, v := range r.VIPs {
-		id := db.Key(vipIDs, v.Name)
-		vips[v.Name] = id
-		rows = append(rows, keyed{db.Key(countersTable, id), traffic{v.Packets, v.Bytes}})
-	}
-	for _, d := range r.DIPs {
-		name := db.Key(d.VIP, d.Name)
-		id := db.Key(dipIDs, name)
-		dips[name] = id
-		rows = append(rows, keyed{db.Key(countersTable, id), traffic{d.Packets, d.Bytes}})
-	}
+func countersDelta(db *sonic.DB, before, after *Report) delta {
+	var d delta
+	compareTraffic(&d, db, vipNameMap, vipIDs, before.VIPs, after.VIPs, func(v VIP) namedTraffic {
+		return namedTraffic{v.Name, "", traffic{v.Packets, v.Bytes}}
+	})
+	compareTraffic(&d, db, dipNameMap, dipIDs, before.DIPs, after.DIPs, func(s DIP) namedTraffic {
+		return namedTraffic{s.VIP, s.Name, traffic{s.Packets, s.Bytes}}
+	})
 	drops, total := hash{}, uint64(0)
-	for reason, packets := range r.Drops {
+	for reason, packets := range after.Drops {
 		drops[reason] = strconv.FormatUint(packets, 10)
 		if Dropped(reason) {
 			total += packets
 		}
 	}
 	drops[dropsTotal] = strconv.FormatUint(total, 10)
-	return append(rows, keyed{vipNameMap, vips}, keyed{dipNameMap, dips}), keyed{db.Key(countersTable, dropsID), drops}
+	d.witness = keyed{db.Key(countersTable, dropsID), drops}
+	return d
+}
+
+type namedTraffic struct {
+	vip, dip string
+	traffic
+}
+
+// compareTraffic adds the rows of one kind of id, and their name map if the names differ.
+func compareTraffic[T comparable](d *delta, db *sonic.DB, nameMap, ids string, before, after []T, of func(T) namedTraffic) {
+	name := func(n namedTraffic) string {
+		if n.dip == "" {
+			return n.vip
+		}
+		return db.Key(n.vip, n.dip)
+	}
+	doubtful := len(d.doubtful)
+	compare(d, before, after, func(row T) keyed { return keyed{db.Key(countersTable, ids, name(of(row))), of(row).traffic} })
+	if len(d.doubtful) > doubtful || len(before) != len(after) {
+		names := make(hash, len(after))
+		for _, row := range after {
+			names[name(of(row))] = db.Key(ids, name(of(row)))
+		}
+		d.rows = append(d.rows, keyed{nameMap, names})
+	}
 }
 
 // Dropped tells a reason to drop from one to pass a packet on without balancing it.

@@ -1,10 +1,10 @@
 package state
 
 import (
-	"fmt"
 	"reflect"
 	"strconv"
 	"strings"
+	"sync"
 )
 
 // hash is a Redis hash.
@@ -17,17 +17,57 @@ func encode(row any) hash {
 	}
 	v := reflect.ValueOf(row)
 	h := make(hash, v.NumField())
-	for field, value := range v.Fields() {
-		if _, isKey := field.Tag.Lookup("key"); isKey {
-			continue
-		}
-		if value.CanFloat() {
-			h[field.Tag.Get("json")] = strconv.FormatFloat(value.Float(), 'f', -1, 64)
-		} else {
-			h[field.Tag.Get("json")] = fmt.Sprint(value)
+	for i, name := range fieldNames(v.Type()) {
+		if name != "" {
+			h[name] = format(v.Field(i))
 		}
 	}
 	return h
+}
+
+// differences returns the names and values of the fields of a struct that differ
+// in an earlier one of its type. Under load every server's row changes in every
+// report, so this has to be cheap.
+func differences(before, after reflect.Value) (set []string) {
+	for i, name := range fieldNames(after.Type()) {
+		if value := after.Field(i); name != "" && !value.Equal(before.Field(i)) {
+			set = append(set, name, format(value))
+		}
+	}
+	return set
+}
+
+var namesByType sync.Map
+
+// fieldNames returns each field's name in Redis, or "" for a part of the key.
+func fieldNames(t reflect.Type) []string {
+	if names, ok := namesByType.Load(t); ok {
+		return names.([]string)
+	}
+	var names []string
+	for field := range t.Fields() {
+		name := field.Tag.Get("json")
+		if _, isKey := field.Tag.Lookup("key"); isKey {
+			name = ""
+		}
+		names = append(names, name)
+	}
+	namesByType.Store(t, names)
+	return names
+}
+
+func format(v reflect.Value) string {
+	switch {
+	case v.CanInt():
+		return strconv.FormatInt(v.Int(), 10)
+	case v.CanUint():
+		return strconv.FormatUint(v.Uint(), 10)
+	case v.CanFloat():
+		return strconv.FormatFloat(v.Float(), 'f', -1, 64)
+	case v.Kind() == reflect.Bool:
+		return strconv.FormatBool(v.Bool())
+	}
+	return v.String()
 }
 
 // decode is the inverse of encode; key is without the table's name. A field

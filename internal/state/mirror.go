@@ -3,6 +3,7 @@ package state
 import (
 	"context"
 	"maps"
+	"reflect"
 	"slices"
 	"time"
 
@@ -51,48 +52,64 @@ type change struct {
 	unset   []string
 }
 
-// sync writes the rows that differ, in order, then deletes the rest unless
-// they are to be spared, and then writes the witness.
-func (m *mirror) sync(ctx context.Context, rows []keyed, witness keyed, spare func(key string) bool) error {
-	err := m.recall(ctx)
-	if err == nil {
-		err = m.apply(ctx, m.changes(rows, witness, spare))
-	}
-	if err != nil {
-		m.written = nil
-	}
-	m.witness = witness
-	return err
+// A delta is how one report differs from an earlier one.
+type delta struct {
+	rows []keyed // new or changed, in the order to write them
+	// doubtful keys are to be deleted, unless they are among rows.
+	doubtful []string
+	witness  keyed
 }
 
-// recall makes sure that written says what Redis holds.
-func (m *mirror) recall(ctx context.Context) error {
+// compare adds the difference between two lists of rows. Between two reports
+// most rows keep their place, and those cost one comparison.
+func compare[T comparable](d *delta, before, after []T, store func(T) keyed) {
+	for i := range max(len(before), len(after)) {
+		if i < len(before) && i < len(after) && before[i] == after[i] {
+			continue
+		}
+		var now keyed
+		if i < len(after) {
+			now = store(after[i])
+			d.rows = append(d.rows, now)
+		}
+		if i < len(before) {
+			if was := store(before[i]); was.key != now.key {
+				d.doubtful = append(d.doubtful, was.key)
+			}
+		}
+	}
+}
+
+// recall makes sure that written says what Redis holds, and reports whether it had to read that.
+func (m *mirror) recall(ctx context.Context) (listed bool, err error) {
 	if m.written != nil && time.Since(m.audited) < auditEvery {
 		stored, err := m.db.HGetAll(ctx, m.witness.key).Result()
 		if err != nil || maps.Equal(stored, encode(m.witness.row)) {
-			return err
+			return false, err
 		}
 	}
 	stored, err := m.list(ctx)
 	if err != nil {
-		return err
+		return false, err
 	}
 	m.written, m.audited = make(map[string]*remembered, len(stored)), time.Now()
 	for key, row := range stored {
 		m.written[key] = &remembered{row: row}
 	}
-	return nil
+	return true, nil
 }
 
-func (m *mirror) changes(rows []keyed, witness keyed, spare func(string) bool) []change {
+// changes returns the writes of a delta: its rows, then the deletions, then the witness.
+func (m *mirror) changes(d delta) []change {
 	m.pass++
+	m.witness = d.witness
 	var changes []change
-	for _, r := range rows {
+	for _, r := range d.rows {
 		changes = m.want(changes, r)
 	}
-	last := m.want(nil, witness)
-	for key, old := range m.written {
-		if old.pass != m.pass && !spare(key) {
+	last := m.want(nil, d.witness)
+	for _, key := range d.doubtful {
+		if old := m.written[key]; old != nil && old.pass != m.pass {
 			changes = append(changes, change{key: key, replace: true})
 			delete(m.written, key)
 		}
@@ -109,7 +126,13 @@ func (m *mirror) want(changes []change, r keyed) []change {
 	}
 	before := old.row
 	old.row, old.pass = r.row, m.pass
-	if _, isHash := r.row.(hash); !isHash && before == r.row {
+	if a, b := reflect.ValueOf(before), reflect.ValueOf(r.row); b.Kind() == reflect.Struct && a.Type() == b.Type() {
+		if before == r.row {
+			return changes
+		}
+		if set := differences(a, b); len(set) > 0 {
+			changes = append(changes, change{key: r.key, set: set})
+		}
 		return changes
 	}
 	from, to := encode(before), encode(r.row)

@@ -2,6 +2,7 @@ package state
 
 import (
 	"fmt"
+	"math/rand/v2"
 	"reflect"
 	"slices"
 	"strings"
@@ -79,6 +80,29 @@ func TestWritesOnlyWhatChanged(t *testing.T) {
 	}
 }
 
+func TestFollowsAnyHistory(t *testing.T) {
+	server := redistest.Start(t)
+	db, counters := server.DB(sonic.StateDB), server.DB(sonic.CountersDB)
+	w, cw, random := NewWriter(db), NewCountersWriter(counters), rand.New(rand.NewPCG(1, 2))
+	for range 100 {
+		r, names := sample(), map[string]string{}
+		r.DIPs = nil
+		for i := range 5 {
+			if name := fmt.Sprint("s", i); random.IntN(3) > 0 {
+				r.DIPs = append(r.DIPs, DIP{VIP: "web", Name: name, Packets: random.Uint64N(2)})
+				names["web:"+name] = "PRISM_DIP:web:" + name
+			}
+		}
+		write(t, w, r)
+		write(t, cw, r)
+		expectStored(t, db, r)
+		got, rows := counters.HGetAll(t.Context(), dipNameMap).Val(), counters.Keys(t.Context(), "COUNTERS:PRISM_DIP:*").Val()
+		if !reflect.DeepEqual(got, names) || len(rows) != len(names) {
+			t.Fatalf("COUNTERS_DB has the names %v and the rows %v, want %v", got, rows, names)
+		}
+	}
+}
+
 func TestClearsUpAfterAnEarlierAgent(t *testing.T) {
 	db, ctx := redistest.Start(t).DB(sonic.StateDB), t.Context()
 	db.HSet(ctx, "PRISM_VIP_TABLE|old", "status", "active")
@@ -103,8 +127,11 @@ func TestPartialReportKeepsServers(t *testing.T) {
 	write(t, NewWriter(db), sample())
 	want := sample()
 	want.Agent.Status, want.VIPs, want.Errors = Waiting, nil, nil
-	write(t, NewWriter(db), &Report{Agent: want.Agent, Partial: true})
+	w := NewWriter(db)
+	write(t, w, &Report{Agent: want.Agent, Partial: true})
 	expectStored(t, db, want)
+	write(t, w, &Report{Agent: want.Agent})
+	expectStored(t, db, &Report{Agent: want.Agent})
 }
 
 func TestRowsReturn(t *testing.T) {

@@ -13,7 +13,9 @@ import (
 // Redis. It is for one goroutine.
 type Writer struct {
 	mirror mirror
-	rows   func(*sonic.DB, *Report) (rows []keyed, witness keyed)
+	// diff compares a report with the one before, which may be empty.
+	diff func(db *sonic.DB, before, after *Report) delta
+	last *Report
 }
 
 // NewWriter returns the writer of STATE_DB.
@@ -21,42 +23,45 @@ func NewWriter(db *sonic.DB) *Writer {
 	list := func(ctx context.Context) (map[string]hash, error) {
 		return db.ReadTables(ctx, AgentTable, VIPTable, DIPTable, SCTTable, MCTTable, UpdateTable, ErrorTable)
 	}
-	return &Writer{mirror{db: db, list: list}, stateRows}
+	return &Writer{mirror: mirror{db: db, list: list}, diff: stateDelta}
 }
 
 // Write publishes a report, which must not change afterwards.
-func (w *Writer) Write(ctx context.Context, r *Report) error {
-	rows, witness := w.rows(w.mirror.db, r)
-	spare := func(key string) bool {
-		table, _, _ := strings.Cut(key, w.mirror.db.Separator())
-		return r.Partial && table != VIPTable && table != ErrorTable
+func (w *Writer) Write(ctx context.Context, r *Report) (err error) {
+	m := &w.mirror
+	defer func() {
+		if w.last = r; err != nil {
+			m.written = nil
+		}
+	}()
+	listed, err := m.recall(ctx)
+	if err != nil {
+		return err
 	}
-	return w.mirror.sync(ctx, rows, witness, spare)
+	if !listed && !w.last.Partial && !r.Partial {
+		return m.apply(ctx, m.changes(w.diff(m.db, w.last, r)))
+	}
+	d := w.diff(m.db, &Report{}, r)
+	for key := range m.written {
+		if table, _, _ := strings.Cut(key, m.db.Separator()); !r.Partial || table == VIPTable || table == ErrorTable {
+			d.doubtful = append(d.doubtful, key)
+		}
+	}
+	return m.apply(ctx, m.changes(d))
 }
 
-// stateRows puts the rows that echo the configuration, a server's and then the
+// stateDelta puts the rows that echo the configuration, a server's and then the
 // agent's, after the rest. Whoever has seen such an echo reads no older status.
-func stateRows(db *sonic.DB, r *Report) ([]keyed, keyed) {
-	rows := make([]keyed, 0, 3*len(r.VIPs)+len(r.DIPs)+len(r.Pins)+len(r.Errors))
-	for _, row := range r.Errors {
-		rows = append(rows, keyed{db.Key(ErrorTable, row.Key), row})
-	}
-	for _, row := range r.Updates {
-		rows = append(rows, keyed{db.Key(UpdateTable, row.VIP), row})
-	}
-	for _, row := range r.SCTs {
-		rows = append(rows, keyed{db.Key(SCTTable, row.VIP), row})
-	}
-	for _, row := range r.Pins[:min(len(r.Pins), MaxPinRows)] {
-		rows = append(rows, keyed{db.Key(MCTTable, row.VIP, row.Signature), row})
-	}
-	for _, row := range r.VIPs {
-		rows = append(rows, keyed{db.Key(VIPTable, row.Name), row})
-	}
-	for _, row := range r.DIPs {
-		rows = append(rows, keyed{db.Key(DIPTable, row.VIP, row.Name), row})
-	}
-	return rows, keyed{db.Key(AgentTable, agentKey), r.Agent}
+func stateDelta(db *sonic.DB, before, after *Report) delta {
+	d := delta{witness: keyed{db.Key(AgentTable, agentKey), after.Agent}}
+	capped := func(pins []Pin) []Pin { return pins[:min(len(pins), MaxPinRows)] }
+	compare(&d, before.Errors, after.Errors, func(r Error) keyed { return keyed{db.Key(ErrorTable, r.Key), r} })
+	compare(&d, before.Updates, after.Updates, func(r Update) keyed { return keyed{db.Key(UpdateTable, r.VIP), r} })
+	compare(&d, before.SCTs, after.SCTs, func(r SCT) keyed { return keyed{db.Key(SCTTable, r.VIP), r} })
+	compare(&d, capped(before.Pins), capped(after.Pins), func(r Pin) keyed { return keyed{db.Key(MCTTable, r.VIP, r.Signature), r} })
+	compare(&d, before.VIPs, after.VIPs, func(r VIP) keyed { return keyed{db.Key(VIPTable, r.Name), r} })
+	compare(&d, before.DIPs, after.DIPs, func(r DIP) keyed { return keyed{db.Key(DIPTable, r.VIP, r.Name), r} })
+	return d
 }
 
 // WriteAgent writes the agent's row and leaves all others as they are, for an

@@ -1,6 +1,7 @@
 package report
 
 import (
+	"slices"
 	"strings"
 	"time"
 
@@ -19,7 +20,7 @@ type Journal struct {
 
 	agent    state.Agent
 	vips     map[string]vipNote
-	dips     map[balancer.Member]string
+	dips     []state.DIP
 	totals   balancer.Totals
 	totalsAt time.Time
 }
@@ -85,16 +86,21 @@ func (j *Journal) noteVIPs(r *state.Report) {
 }
 
 func (j *Journal) noteDIPs(r *state.Report) {
-	statuses := make(map[balancer.Member]string, len(r.DIPs))
+	before := j.dips
+	j.dips = r.DIPs
+	if slices.EqualFunc(before, r.DIPs, func(a, b state.DIP) bool { return a.Status == b.Status && a.Name == b.Name && a.VIP == b.VIP }) {
+		return
+	}
+	statuses := make(map[balancer.Member]string, len(before))
+	for _, d := range before {
+		statuses[balancer.Member{Of: d.VIP, Name: d.Name}] = d.Status
+	}
 	for _, d := range r.DIPs {
-		name := balancer.Member{Of: d.VIP, Name: d.Name}
-		statuses[name] = d.Status
 		// A start lists only the servers that are out of the ordinary.
-		if j.dips[name] != d.Status && (j.dips != nil || d.Status != string(balancer.DIPActive)) {
+		if statuses[balancer.Member{Of: d.VIP, Name: d.Name}] != d.Status && (before != nil || d.Status != string(balancer.DIPActive)) {
 			j.status("server "+d.Name+" of VIP "+d.VIP, d.Status, d.Reason)
 		}
 	}
-	j.dips = statuses
 }
 
 func (j *Journal) noteLosses(v *View) {

@@ -65,12 +65,17 @@ func (b *Builder) Build(agent state.Agent, v *View, traffic *Traffic) *state.Rep
 		return r
 	}
 	r.Agent.ConfigDigest = v.Source.Digest
-	pools := v.Source.Config.Pools
+	servers := 0
+	for i := range s.VIPs {
+		servers += len(s.VIPs[i].DIPs)
+	}
+	r.DIPs = make([]state.DIP, 0, servers)
+	r.VIPs, r.SCTs, r.Updates = make([]state.VIP, 0, len(s.VIPs)), make([]state.SCT, 0, len(s.VIPs)), make([]state.Update, 0, len(s.VIPs))
 	for i := range s.VIPs {
 		vip := &s.VIPs[i]
-		row := vipRow(vip, traffic)
+		row, pool := vipRow(vip, traffic), v.Source.Config.Pools[vip.Config.Pool]
 		for j := range vip.DIPs {
-			r.DIPs = append(r.DIPs, dipRow(vip, &vip.DIPs[j], pools[vip.Config.Pool], traffic))
+			r.DIPs = append(r.DIPs, dipRow(vip, &vip.DIPs[j], pool, traffic))
 			row.Pinned += vip.DIPs[j].Pinned
 		}
 		if !v.Connected {
