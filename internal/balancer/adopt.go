@@ -41,6 +41,11 @@ func (b *Balancer) Adopt(now time.Duration, s pipeline.Snapshot) {
 
 // forgetTarget drops all that is derived from a target's tables.
 func (b *Balancer) forgetTarget(c pipeline.Capacity) {
+	for _, d := range b.dips {
+		if d != nil {
+			d.wasCut = b.loads[d.id].cut
+		}
+	}
 	b.capacity = c
 	b.ids = ids{
 		addresses: map[netip.AddrPort]*vip{}, natServers: map[netip.AddrPort]*dip{},

@@ -125,7 +125,7 @@ func (b *Balancer) adoptEntry(c *conn) bool {
 	}
 	switch {
 	case dip != c.n.dip && !b.hasPin(c.sig):
-		if c.v.live() || !m.is(tracked) {
+		if c.v.live() || !m.is(tracked) || b.dips[dip].wasCut {
 			return false // its packets go to the bin's server, so it has been cut
 		}
 		c.slot.SetMeta(uint32(m &^ tracked))

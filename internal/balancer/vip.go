@@ -137,6 +137,7 @@ type dip struct {
 	wish
 
 	weight   uint64 // what bins are shared by just now
+	wasCut   bool   // when the last target was forgotten
 	admitted bool   // it has been given weight at some time
 	// When it began to take bins under slow_start, to drain, and to be unused.
 	joined, draining, unused time.Duration
