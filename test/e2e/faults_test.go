@@ -74,13 +74,11 @@ func TestBurstOfDigestsLostBreaksWithoutRelearning(t *testing.T) {
 func TestTargetRefusesWrites(t *testing.T) {
 	r := start(t, setup{proxied: true})
 	traffic := r.run(mixed)
-	var writes atomic.Int64
-	for _, c := range r.Changes(r.family, 4, 9) {
-		// The first few of a change get through, so that the refusals fall in mid-move.
-		left := writes.Add(1)
+	for i, c := range r.Changes(r.family, 4, 9) {
+		// Three writes in a row are refused, one step further into each move.
 		var seen atomic.Int64
 		r.proxy.set(faults{write: func(*p4v1.WriteRequest) error {
-			if n := seen.Add(1); n < left || n > left+2 {
+			if n := int(seen.Add(1)); n <= i || n > i+3 {
 				return nil
 			}
 			return status.Error(codes.ResourceExhausted, "refused by the test")

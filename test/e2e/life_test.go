@@ -48,7 +48,11 @@ func TestDrainEndsWhilePortsAreReused(t *testing.T) {
 				if err != nil {
 					return fmt.Errorf("port %d: %w", port, err)
 				}
-				map[bool]*atomic.Int64{true: &onS1, false: &elsewhere}[c.Server == "s1"].Add(1)
+				if c.Server == "s1" {
+					onS1.Add(1)
+				} else {
+					elsewhere.Add(1)
+				}
 			}
 			return nil
 		})
@@ -191,7 +195,7 @@ func TestDrainOfTheLastServer(t *testing.T) {
 	r.set(r.Servers[0].Key(web), "admin_status", "drain")
 	r.await("the VIP to stop serving", func(s lab.Status) bool { return !s.VIP.Serving && s.VIP.Status != "updating" })
 	r.turnedAway()
-	r.awaitCount("", 1)
+	r.awaitCount("vip_closed", 1)
 	r.checkAll(conns)
 	for _, c := range conns {
 		must(t, c.Finish())
@@ -212,9 +216,22 @@ func (r *rig) turnedAway() {
 	}
 }
 
+const room = 16
+
+var littleRoom = setup{serving: 1, vip: []string{"bins", "50"}, global: append([]string{"mct_limit", fmt.Sprint(room)}, shortLinger...)}
+
+func TestDrainWithLittleRoomBreaksWithoutTheRoomCheck(t *testing.T) {
+	s := littleRoom
+	s.without = balancer.RoomCheck
+	r := start(t, s)
+	traffic := r.run(lab.Load{Silent: 100})
+	r.add(r.Servers[1])
+	r.drain("s1")
+	r.broken(traffic)
+}
+
 func TestDrainWithLittleRoomInTheMCT(t *testing.T) {
-	const room = 16
-	r := start(t, setup{serving: 1, vip: []string{"bins", "50"}, global: append([]string{"mct_limit", fmt.Sprint(room)}, shortLinger...)})
+	r := start(t, littleRoom)
 	open := map[string]*lab.Conn{}
 	for _, c := range r.connectMany(100) {
 		open[c.Client().String()] = c

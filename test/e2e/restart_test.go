@@ -1,16 +1,23 @@
 package e2e
 
 import (
+	"errors"
 	"fmt"
+	"io/fs"
 	"math/rand/v2"
+	"net/netip"
 	"os"
+	"path/filepath"
 	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
 
+	"github.com/gopacket/gopacket/layers"
+
 	"github.com/prism-lb/prism/internal/lab"
 	"github.com/prism-lb/prism/internal/p4rt/p4v1"
+	"github.com/prism-lb/prism/internal/xdp"
 )
 
 // With the default idle_timeout, one missed event would stall the pool for a
@@ -167,18 +174,14 @@ func TestStateDirectoryLost(t *testing.T) {
 	}
 }
 
-// overwriteFiles spoils the start of each regular file below dir.
+// overwriteFiles spoils each regular file below dir.
 func overwriteFiles(dir string) error {
-	entries, err := os.ReadDir(dir)
-	for i := 0; err == nil && i < len(entries); i++ {
-		switch path := dir + "/" + entries[i].Name(); {
-		case entries[i].IsDir():
-			err = overwriteFiles(path)
-		case entries[i].Type().IsRegular():
-			err = os.WriteFile(path, []byte("not what was here"), 0o600)
+	return filepath.WalkDir(dir, func(path string, entry fs.DirEntry, err error) error {
+		if err != nil || !entry.Type().IsRegular() {
+			return err
 		}
-	}
-	return err
+		return os.WriteFile(path, []byte("not what was here"), 0o600)
+	})
 }
 
 // BMv2 drops the digests that it has no agent for, so those bins are relearned.
@@ -195,17 +198,50 @@ func TestAgentRestartOnBMv2(t *testing.T) {
 	r.flawless(unseen)
 }
 
+// The connections are silent, because nothing forwards them while the target is empty.
 func TestTargetRestartsEmpty(t *testing.T) {
-	r := start(t, setup{cost: busy, network: lab.Options{BMv2: true}, vip: []string{"bins", "100"}})
-	traffic := r.run(lab.Load{Silent: 100})
-	before := r.drain("s1")
-	r.Switch.BMv2.Stop()
-	r.eventually("the agent to notice", func() bool { return !r.status().Current })
-	r.startPlane()
-	if after := r.awaitPool(lab.Equal(r.Servers[1:4])); after.Agent.MCTEntries != before.Agent.MCTEntries {
-		t.Errorf("%d pins became %d", before.Agent.MCTEntries, after.Agent.MCTEntries)
+	t.Parallel()
+	for name, onBMv2 := range map[string]bool{"xdp": false, "bmv2": true} {
+		t.Run(name, func(t *testing.T) {
+			r := start(t, setup{cost: busy, network: lab.Options{BMv2: onBMv2}, vip: []string{"bins", "100"}})
+			traffic := r.run(lab.Load{Silent: 100})
+			before := r.drain("s1")
+			if onBMv2 {
+				r.Switch.BMv2.Stop()
+			} else {
+				must(t, r.Switch.Plane.Stop())
+				r.Switch.Plane = nil
+				_, err := r.command("switch", "detach")
+				must(t, err)
+				if _, err := r.Client.Connect(t.Context(), r.addr); !errors.Is(err, syscall.ENETUNREACH) {
+					t.Errorf("with Prism off the ports, a new connection gives %v", err)
+				}
+			}
+			r.eventually("the agent to notice", func() bool { return !r.status().Current })
+			r.startPlane()
+			if after := r.awaitPool(lab.Equal(r.Servers[1:4])); after.Agent.MCTEntries != before.Agent.MCTEntries {
+				t.Errorf("%d pins became %d", before.Agent.MCTEntries, after.Agent.MCTEntries)
+			}
+			r.unbroken(traffic)
+		})
 	}
-	r.flawless(traffic)
+}
+
+func TestEventQueueOverflowsWhileTheAgentIsAway(t *testing.T) {
+	r := start(t, setup{cost: busy, vip: relearnSoon})
+	r.Switch.Agent.Kill()
+	w := r.tap(r.Client.Namespace, "eth0")
+	stray := r.frame(packet{host: r.Client, from: netip.AddrPortFrom(r.Client.Addr(r.family), 5000), to: r.addr, tcp: layers.TCP{RST: true}})
+	for range xdp.DefaultEventBuffer / 20 { // an event takes more room than that
+		w.send(stray)
+	}
+	unseen := r.run(keepsTerms)
+	r.startAgent()
+	r.awaitAgent()
+	if s := r.drain("s1"); s.Agent.LostEvents == 0 {
+		t.Error("no event was lost")
+	}
+	r.flawless(unseen)
 }
 
 func TestSecondAgentStandsBy(t *testing.T) {
@@ -221,7 +257,7 @@ func TestSecondAgentStandsBy(t *testing.T) {
 	if pid := r.status().Agent.PID; pid != first.PID() || second.Exited() {
 		t.Fatalf("agent %d is in charge, not %d; the second says:\n%s", pid, first.PID(), r.Switch.Log("second"))
 	}
-	first.Signal(syscall.SIGKILL)
+	first.Kill()
 	r.Switch.Agent = second
 	r.awaitAgent()
 	r.change(changes[2])
