@@ -8,8 +8,10 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/prism-lb/prism/internal/lab"
 	"github.com/prism-lb/prism/internal/localredis"
@@ -33,8 +35,23 @@ func newHost(t *testing.T) host {
 	script := fmt.Sprintf("#!/bin/sh\nexec %s --runtime %s --root '%[3]s/store' --runroot '%[3]s/podman' --tmpdir '%[3]s/podman' "+
 		"--storage-driver vfs --cgroup-manager cgroupfs --events-backend none \"$@\"\n", podman, runc, dir)
 	must(t, os.WriteFile(h.path("docker"), []byte(script), 0o755))
-	t.Cleanup(func() { must(t, os.RemoveAll(dir)) })
+	t.Cleanup(func() {
+		// When a container ends, podman tidies its store in the background.
+		for deadline := time.Now().Add(time.Minute); inUse(dir) && time.Now().Before(deadline); {
+			time.Sleep(50 * time.Millisecond)
+		}
+		must(t, os.RemoveAll(dir))
+	})
 	return h
+}
+
+// inUse reports whether any process has dir on its command line.
+func inUse(dir string) bool {
+	paths, _ := filepath.Glob("/proc/[0-9]*/cmdline")
+	return slices.ContainsFunc(paths, func(path string) bool {
+		line, _ := os.ReadFile(path) // the process may have ended
+		return strings.Contains(string(line), dir)
+	})
 }
 
 func must(t *testing.T, err error) {

@@ -46,7 +46,7 @@ func checkLabels(t *testing.T, i image, arch string) {
 func testUnderTraffic(h host, old, newer image) {
 	t, ctx, l := h.t, h.t.Context(), h.newLab()
 	sw, vip := l.Switch, lab.IPv4.VIP(1)
-	h.install(old, sw, virtualPlatform)
+	h.install(newer, sw, virtualPlatform)
 	h.cli(sw, "config prism vip add web %v", vip)
 	for _, s := range l.Servers[:4] {
 		h.cli(sw, "config prism dip add web %v --name %s", s.Addr(lab.IPv4), s.Name)
@@ -55,9 +55,17 @@ func testUnderTraffic(h host, old, newer image) {
 	must(t, err)
 	h.docker("healthcheck", "run", "prism")
 
-	// run makes changes under the full load, and calls during halfway through.
-	changes := l.Changes(lab.IPv4, 60, 1)
-	run := func(changes []lab.Change, during func()) lab.Report {
+	replace := func(i image) {
+		h.docker("stop", "prism")
+		h.docker("rm", "--volumes", "prism")
+		h.install(i, sw, virtualPlatform)
+		_, err := sw.Await(ctx, "web", func(s lab.Status) bool { return s.Current && s.Agent.Version == i.manifest.Package.Version })
+		must(t, err)
+	}
+	// run makes changes under the full load. It replaces the container with next
+	// right after the nth is asked for, or before them all if n is zero.
+	changes := l.Changes(lab.IPv4, 54, 1)
+	run := func(changes []lab.Change, next image, n int) lab.Report {
 		traffic, err := l.Start(ctx, lab.Load{To: vip, Long: 1000, Silent: 200, Rate: 2200, Lifetime: 50 * time.Millisecond})
 		must(t, err)
 		defer func() {
@@ -65,6 +73,9 @@ func testUnderTraffic(h host, old, newer image) {
 				traffic.Stop()
 			}
 		}()
+		if n == 0 {
+			replace(next)
+		}
 		pinned := 0
 		for i, c := range changes {
 			switch {
@@ -75,8 +86,8 @@ func testUnderTraffic(h host, old, newer image) {
 			default:
 				h.cli(sw, "config prism dip %s web %s", map[string]string{"up": "enable", "drain": "drain"}[c.Value], c.Server.Name)
 			}
-			if i == len(changes)/2 {
-				during()
+			if i+1 == n {
+				replace(next)
 			}
 			status, err := sw.AwaitPool(ctx, "web", c.After)
 			must(t, err)
@@ -89,19 +100,12 @@ func testUnderTraffic(h host, old, newer image) {
 		t.Logf("%d changes: %v", len(changes), report)
 		return report
 	}
-	if report := run(changes[:50], func() {}); !report.Flawless() {
-		t.Errorf("pool changes: %v", report)
+	if report := run(changes[:50], old, 0); !report.Flawless() {
+		t.Errorf("a rollback, then pool changes: %v", report)
 	}
 
-	// A SYN that needs the agent waits while there is none, and may be sent again.
-	report := run(changes[50:], func() {
-		h.docker("stop", "prism")
-		h.docker("rm", "--volumes", "prism")
-		h.install(newer, sw, virtualPlatform)
-		_, err := sw.Await(ctx, "web", func(s lab.Status) bool { return s.Current && s.Agent.Version == "1.0.1" })
-		must(t, err)
-	})
-	if report.Broken+report.Refused > 0 {
+	// There are pins now. A SYN that reuses the port of one waits for the agent, and may be sent again.
+	if report := run(changes[50:], newer, 2); report.Broken+report.Refused > 0 {
 		t.Errorf("upgrade: %v", report)
 	}
 

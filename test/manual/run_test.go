@@ -18,7 +18,6 @@ import (
 const switchCommands = `
 sudo() { "$@"; }
 prism() { timeout 60 "$PRISM" "$@"; }
-docker() { while [ "$1" != prism ]; do shift; done; shift; "$@"; }
 config() { timeout 60 /usr/bin/python3 "$PLUGINS" config "$@"; }
 show() { timeout 60 /usr/bin/python3 "$PLUGINS" show "$@"; }
 sonic-clear() { timeout 60 /usr/bin/python3 "$PLUGINS" sonic-clear "$@"; }
@@ -28,6 +27,17 @@ sonic-db-cli() {
 	redis-cli -n "${ids[$1]}" "${@:2}"
 }
 set -e -o pipefail
+`
+
+// mockDocker says that the container runs, and executes its commands in place.
+const mockDocker = `#!/bin/sh
+if [ "$1" = inspect ]; then
+	echo true image
+	exit
+fi
+while [ "$1" != prism ]; do shift; done
+shift
+exec "$@"
 `
 
 var (
@@ -62,8 +72,7 @@ func TestExamplesRun(t *testing.T) {
 	if out, err := exec.Command(root+"/scripts/build.sh", bin+"/prism").CombinedOutput(); err != nil {
 		t.Fatalf("%v: %s", err, out)
 	}
-	// The plugins call `docker exec prism prism ...`.
-	must(t, os.WriteFile(bin+"/docker", []byte("#!/bin/sh\nwhile [ \"$1\" != prism ]; do shift; done\nshift\nexec \"$@\"\n"), 0o755))
+	must(t, os.WriteFile(bin+"/docker", []byte(mockDocker), 0o755))
 	for name, examples := range pages(t) {
 		if examples = slices.DeleteFunc(examples, func(e example) bool { return !e.runnable() }); len(examples) > 0 {
 			t.Run(filepath.Base(name), func(t *testing.T) {
