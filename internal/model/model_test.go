@@ -135,8 +135,8 @@ func TestTheRepeatFilterForgets(t *testing.T) {
 func TestQueuesAreBounded(t *testing.T) {
 	p := pool(t, Options{EventQueue: 4, PuntQueue: 1, Capacity: pipeline.Capacity{Pins: 1}}, 1)
 	write(t, p, pipeline.Modify, pipeline.Bin{DIP: 1, Relearn: true, Hold: true})
-	for now := range 4 * time.Nanosecond {
-		p.Send(now*time.Second, request(ACK))
+	for n := range 4 {
+		p.Send(time.Duration(n)*time.Second, request(ACK))
 	}
 	for i, want := range []pipeline.Reason{0, pipeline.PuntLost, pipeline.PuntLost} {
 		if got := p.Send(0, request(SYN)); got.Reason != want {

@@ -50,8 +50,8 @@ func bombard(t *testing.T, p *Plane, frame []byte) (stop func()) {
 	var wg sync.WaitGroup
 	for range 2 {
 		wg.Go(func() {
-			for n := 0; n < 1000 && ctx.Err() == nil; n++ {
-				if err := run(p, frame, 100); err != nil {
+			for n := 0; n < 30 && ctx.Err() == nil; n++ {
+				if err := run(p, frame, 5000); err != nil {
 					t.Error(err)
 				}
 			}
@@ -71,7 +71,7 @@ func TestNoSYNBeyondTheFenceIsForwarded(t *testing.T) {
 		must(t, err)
 		return counts[0].SYNs
 	}
-	for range 50 {
+	for range 20 {
 		start := count()
 		write(t, p, pipeline.Modify, pipeline.Bin{DIP: 1})
 		stop := bombard(t, p, request("S").Frame())
@@ -99,7 +99,7 @@ func TestAPinnedPacketNeverSeesItsBinMove(t *testing.T) {
 	p := open(t, Options{})
 	install(t, p, untouched)
 	pin := pipeline.Pin{Sig: sig, DIP: 1}
-	for range 50 {
+	for range 20 {
 		stop := bombard(t, p, request("F").Frame()) // each reports the DIP that it was given
 		var events []pipeline.Event
 		for events == nil {

@@ -129,7 +129,7 @@ func (p *Plane) open() (err error) {
 	if p.puntQueue, err = newPuntQueue(p.bpf.Punts, p.ports); err != nil {
 		return err
 	}
-	p.onClose(p.puntQueue.close)
+	p.onClose(p.closePunts)
 	if o.Ports == nil {
 		o.Ports = old.ports
 	}

@@ -49,7 +49,7 @@ func newPuntQueue(m *ebpf.Map, ports *ports) (*puntQueue, error) {
 	return q, nil
 }
 
-func (q *puntQueue) close() error {
+func (q *puntQueue) closePunts() error {
 	err := q.reader.Close()
 	<-q.stopped
 	return err

@@ -74,8 +74,11 @@ func rowsOf(t *testing.T, p pipeline.Plane) (rows []string) {
 
 func TestTablesAgreeWithTheModel(t *testing.T) {
 	p, m, r := open(t, Options{}), model.New(model.Options{}), rand.New(rand.NewPCG(1, 2))
-	for i := range 5000 {
-		u := []pipeline.Update{{Op: pipeline.Op(1 + r.IntN(3)), Entry: randomEntry(r)}}
+	for i := range 3000 {
+		u := make([]pipeline.Update, 1+r.IntN(12))
+		for n := range u {
+			u[n] = pipeline.Update{Op: pipeline.Op(1 + r.IntN(3)), Entry: randomEntry(r)}
+		}
 		if got, want := fmt.Sprint(p.Write(u)), fmt.Sprint(m.Write(u)); got != want {
 			t.Fatalf("%+v gave %s, not %s", u, got, want)
 		}
@@ -106,16 +109,18 @@ func TestFullTablesRefuseMore(t *testing.T) {
 		}},
 		{c.Pins, func(n int) pipeline.Entry { return pipeline.Pin{Sig: pipeline.Signature(n), DIP: 1} }},
 	} {
-		for n := range table.size {
-			write(t, p, pipeline.Insert, table.entry(n))
+		all := make([]pipeline.Update, table.size+1)
+		for n := range all {
+			all[n] = pipeline.Update{Op: pipeline.Insert, Entry: table.entry(n)}
 		}
-		extra := []pipeline.Update{{Op: pipeline.Insert, Entry: table.entry(table.size)}}
-		if err := errors.Join(p.Write(extra)...); !errors.Is(err, pipeline.ErrTableFull) {
-			t.Errorf("one %T too many gave %v", extra[0].Entry, err)
+		errs := p.Write(all)
+		refused := slices.IndexFunc(errs, func(err error) bool { return err != nil })
+		if refused < 0 || !errors.Is(errs[refused], pipeline.ErrTableFull) || errors.Join(errs[refused+1:]...) != nil {
+			t.Fatalf("one %T too many gave %v", all[0].Entry, errors.Join(errs...))
 		}
 		write(t, p, pipeline.Modify, table.entry(1))
 		write(t, p, pipeline.Delete, table.entry(0))
-		write(t, p, pipeline.Insert, extra[0].Entry)
+		write(t, p, pipeline.Insert, all[refused].Entry)
 	}
 }
 

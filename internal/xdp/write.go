@@ -27,7 +27,14 @@ const trafficBlock = int(prismSizeTRAFFIC_BLOCK)
 func (p *Plane) Write(updates []pipeline.Update) []error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return p.capacity.Apply(updates, p.write)
+	inserted := p.insertNewPins(updates)
+	return p.capacity.Apply(updates, func(u pipeline.Update) error {
+		if pin, ok := u.Entry.(pipeline.Pin); ok && len(inserted) > 0 && u.Op == pipeline.Insert && uint64(pin.Sig) == inserted[0] {
+			inserted = inserted[1:]
+			return nil
+		}
+		return p.write(u)
+	})
 }
 
 func (p *Plane) write(u pipeline.Update) error {
@@ -145,38 +152,6 @@ func (p *Plane) writeDIP(op pipeline.Op, e pipeline.DIP) error {
 	}
 	p.dipBlocks[int(e.ID)/trafficBlock] = true
 	return p.bpf.Dip.Put(uint32(e.ID), row)
-}
-
-// writePin keeps a pin's bit set from before its row is there until after it is gone.
-func (p *Plane) writePin(op pipeline.Op, e pipeline.Pin) error {
-	var row prismPin
-	switch op {
-	case pipeline.Insert:
-		p.countPin(e.Sig, +1)
-	case pipeline.Modify:
-		if err := p.bpf.Mct.Lookup(&e.Sig, &row); err != nil { // for its hits
-			return tableError(err)
-		}
-	}
-	row.Signature, row.Dip = uint64(e.Sig), uint32(e.DIP)
-	err := writeHash(p.bpf.Mct, op, &row.Signature, &row)
-	if op == pipeline.Insert && err != nil || op == pipeline.Delete && err == nil {
-		p.countPin(e.Sig, -1)
-	}
-	return err
-}
-
-func (p *Plane) countPin(sig pipeline.Signature, change int) {
-	at := sig.Hash() % uint32(prismSizePIN_BITS)
-	if p.pinsAtBit == nil {
-		p.pinsAtBit = map[uint32]int{}
-	}
-	if p.pinsAtBit[at] += change; p.pinsAtBit[at] > 0 {
-		atomic.OrUint32(&p.shared.PinBits[at/32], 1<<(at%32))
-	} else {
-		atomic.AndUint32(&p.shared.PinBits[at/32], ^uint32(1<<(at%32)))
-		delete(p.pinsAtBit, at)
-	}
 }
 
 // recount works out the usage of adopted maps.
