@@ -1,10 +1,10 @@
 package xdp
 
 import (
-	"context"
 	"net/netip"
 	"runtime"
-	"sync"
+	"slices"
+	"sync/atomic"
 	"testing"
 
 	"github.com/prism-lb/prism/internal/pipeline"
@@ -44,53 +44,50 @@ func TestReportsLeaveRoomForSYNs(t *testing.T) {
 	}
 }
 
-// bombard runs a frame through the program on two threads, until the result is called.
-func bombard(t *testing.T, p *Plane, frame []byte) (stop func()) {
-	ctx, cancel := context.WithCancel(t.Context())
-	var wg sync.WaitGroup
-	for range 2 {
-		wg.Go(func() {
-			for n := 0; n < 30 && ctx.Err() == nil; n++ {
-				if err := run(p, frame, 5000); err != nil {
-					t.Error(err)
-				}
+// bombard has threads run a frame through the program, no more often than the
+// queue has room for. The result reports whether they are still at it.
+func bombard(t *testing.T, p *Plane, frame []byte, threads int32) (busy func() bool) {
+	var running atomic.Int32
+	running.Store(threads)
+	for range threads {
+		go func() {
+			defer running.Add(-1)
+			if err := run(p, frame, 300_000/uint32(threads)); err != nil {
+				t.Error(err)
 			}
-		})
+		}()
 	}
-	return func() {
-		cancel()
-		wg.Wait()
-	}
+	return func() bool { return running.Load() > 0 }
 }
 
-func TestNoSYNBeyondTheFenceIsForwarded(t *testing.T) {
-	p := open(t, Options{})
-	install(t, p, untouched)
-	count := func() uint32 {
-		counts, err := p.BinCounts([]pipeline.BinID{0})
-		must(t, err)
-		return counts[0].SYNs
-	}
-	for range 20 {
-		start := count()
-		write(t, p, pipeline.Modify, pipeline.Bin{DIP: 1})
-		stop := bombard(t, p, request("S").Frame())
-		for count() == start {
-			runtime.Gosched()
-		}
-		write(t, p, pipeline.Modify, pipeline.Bin{DIP: 1, Hold: true})
-		fence := count()
-		stop()
+func binCount(t *testing.T, p *Plane) pipeline.BinCount {
+	counts, err := p.BinCounts([]pipeline.BinID{0})
+	must(t, err)
+	return counts[0]
+}
 
-		numbers := map[uint32]bool{}
-		for _, e := range drain(p) {
-			if e.Number >= fence && e.Kind != pipeline.HeldSYN || numbers[e.Number] {
-				t.Fatalf("with the fence at %d came %+v, whose number is new: %t", fence, e, !numbers[e.Number])
+// What holds for a hold holds for any write to the bin, and a DIP tells them apart.
+func TestASYNBeyondTheFenceSeesTheWriteBeforeIt(t *testing.T) {
+	p := open(t, Options{})
+	write(t, p, pipeline.Insert, vip, pipeline.Bin{})
+	for range 5 {
+		write(t, p, pipeline.Modify, pipeline.Bin{})
+		fences := []uint32{binCount(t, p).SYNs} // by DIP
+		for busy := bombard(t, p, request("S").Frame(), 2); busy(); {
+			if dip := len(fences); dip < p.capacity.DIPs {
+				write(t, p, pipeline.Modify, pipeline.Bin{DIP: pipeline.DIPID(dip)})
+				fences = append(fences, binCount(t, p).SYNs)
 			}
-			numbers[e.Number] = true
 		}
-		if made := int(count() - start); len(numbers) != made {
-			t.Fatalf("%d numbers were taken, and %d seen", made, len(numbers))
+		seen := make([]bool, binCount(t, p).SYNs-fences[0])
+		for _, e := range drain(p) {
+			if next := int(e.DIP) + 1; next < len(fences) && e.Number >= fences[next] {
+				t.Fatalf("%+v is beyond the fence of DIP %d, at %d", e, next, fences[next])
+			}
+			seen[e.Number-fences[0]] = true
+		}
+		if len(seen) < 300_000 || slices.Contains(seen, false) {
+			t.Fatalf("the SYNs took %d numbers, and one is unseen: %t", len(seen), slices.Contains(seen, false))
 		}
 	}
 }
@@ -99,21 +96,24 @@ func TestAPinnedPacketNeverSeesItsBinMove(t *testing.T) {
 	p := open(t, Options{})
 	install(t, p, untouched)
 	pin := pipeline.Pin{Sig: sig, DIP: 1}
-	for range 20 {
-		stop := bombard(t, p, request("F").Frame()) // each reports the DIP that it was given
-		var events []pipeline.Event
-		for events == nil {
-			events = drain(p)
-		}
-		write(t, p, pipeline.Insert, pin)
-		write(t, p, pipeline.Modify, pipeline.Bin{DIP: 2}, pin, pin, pin)
-		stop()
-		for _, e := range append(events, drain(p)...) {
-			if e.DIP != 1 {
-				t.Fatalf("a pinned connection's packet went to DIP %d", e.DIP)
+	for range 5 {
+		busy := bombard(t, p, request("F").Frame(), 1) // each reports the DIP that it was given
+		letAPacketPass := func() {
+			for before := binCount(t, p).Others; busy() && binCount(t, p).Others < before+2; {
+				runtime.Gosched()
 			}
 		}
-		write(t, p, pipeline.Modify, pipeline.Bin{DIP: 1})
-		write(t, p, pipeline.Delete, pin)
+		for busy() {
+			write(t, p, pipeline.Insert, pin)
+			for _, dip := range []pipeline.DIPID{2, 1} {
+				write(t, p, pipeline.Modify, pipeline.Bin{DIP: dip})
+				letAPacketPass()
+			}
+			write(t, p, pipeline.Delete, pin)
+		}
+		events := drain(p)
+		if i := slices.IndexFunc(events, func(e pipeline.Event) bool { return e.DIP != 1 }); i >= 0 || events == nil {
+			t.Fatalf("of %d packets of a pinned connection, number %d went elsewhere", len(events), i)
+		}
 	}
 }

@@ -7,7 +7,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/cilium/ebpf"
 	"github.com/vishvananda/netlink"
 
 	"github.com/prism-lb/prism/internal/pipeline"
@@ -63,7 +62,7 @@ func install(t *testing.T, p *Plane, d pipeline.DIP) {
 
 // run passes a frame through the program so many times, with no port.
 func run(p *Plane, frame []byte, times uint32) error {
-	_, err := p.Program().Run(&ebpf.RunOptions{Data: frame, Repeat: times})
+	_, _, _, err := Repeat(p.Program(), frame, times)
 	return err
 }
 

@@ -26,7 +26,10 @@ func (p *Plane) insertNewPins(updates []pipeline.Update) (sigs []uint64) {
 	if sigs == nil {
 		return nil
 	}
-	written, _ := p.bpf.Mct.BatchUpdate(sigs, rows, nil) // the rest will each meet the error again
+	written, err := p.bpf.Mct.BatchUpdate(sigs, rows, nil) // the rest will each meet the error again
+	if err != nil && written == len(sigs) {
+		written = 0 // the kernel did not get as far as counting
+	}
 	for _, sig := range sigs[written:] {
 		p.countPin(pipeline.Signature(sig), -1)
 	}

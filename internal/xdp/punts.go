@@ -22,6 +22,9 @@ const (
 	maxPunts      = 1 << 14 // in the process
 )
 
+// The shortest frame, and more than the program ever adds to one.
+const minFrame, maxGrowth = 14, 128
+
 // XDP's actions.
 const (
 	xdpDrop = 1 + iota
@@ -131,7 +134,6 @@ func onesSum(b []byte, sum int) uint16 {
 // Release implements pipeline.Plane. The SYN passes the same code, on the same
 // tables, by the kernel's way to run a program on a given frame.
 func (p *Plane) Release(punt pipeline.Punt) error {
-	const minFrame, maxGrowth = 14, 128
 	ifindex := p.ports.ifindex(punt.Port)
 	if ifindex == 0 || len(punt.Frame) < minFrame {
 		return fmt.Errorf("%w: a frame of %d bytes from port %d cannot be released", pipeline.ErrInvalid, len(punt.Frame), punt.Port)

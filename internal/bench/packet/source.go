@@ -2,16 +2,14 @@ package packet
 
 import (
 	"encoding/binary"
-	"errors"
 	"fmt"
 	"math/bits"
 	"net/netip"
-	"runtime"
 
 	"github.com/cilium/ebpf"
-	"golang.org/x/sys/unix"
 
 	"github.com/prism-lb/prism/internal/model"
+	"github.com/prism-lb/prism/internal/xdp"
 )
 
 var network = binary.BigEndian
@@ -93,29 +91,9 @@ func (s *source) run(subject *ebpf.Program, t traffic, packets int) (ns float64,
 		return 0, nil, err
 	}
 
-	// A signal would end the run, and the library would begin it again.
-	runtime.LockOSThread()
-	defer runtime.UnlockOSThread()
-	var all, before unix.Sigset_t
-	all.Val[0] = ^all.Val[0]
-	if err := unix.PthreadSigmask(unix.SIG_BLOCK, &all, &before); err != nil {
-		return 0, nil, err
-	}
-	defer func() { err = errors.Join(err, unix.PthreadSigmask(unix.SIG_SETMASK, &before, nil)) }()
-
-	frame := t.segment(0).Frame()
-	run := ebpf.RunOptions{Data: frame, DataOut: make([]byte, len(frame)), Repeat: uint32(packets)}
-	start := threadTime()
-	verdict, err := s.Source.Run(&run)
+	verdict, last, took, err := xdp.Repeat(s.Source, t.segment(0).Frame(), uint32(packets))
 	if err == nil && verdict != xdpPass {
 		err = fmt.Errorf("the program's verdict was %d", verdict)
 	}
-	return float64(threadTime()-start) / float64(packets), run.DataOut, err
-}
-
-// threadTime is the CPU time of this thread, which leaves out other processes' turns.
-func threadTime() int64 {
-	var t unix.Timespec
-	_ = unix.ClockGettime(unix.CLOCK_THREAD_CPUTIME_ID, &t) // every Linux has this clock
-	return t.Nano()
+	return float64(took) / float64(packets), last, err
 }
