@@ -2,6 +2,7 @@ package lab
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -38,7 +39,7 @@ func (h *Host) Connect(ctx context.Context, to netip.AddrPort) (*Conn, error) {
 
 // Handshake opens a connection with the dialer's address and options, and sends nothing on it.
 func (h *Host) Handshake(ctx context.Context, d net.Dialer, to netip.AddrPort) (*Conn, error) {
-	d.Timeout, d.KeepAlive = Patience, -1
+	d.Timeout, d.KeepAlive = cmp.Or(d.Timeout, Patience), -1
 	conn, err := h.Dial(ctx, d, "tcp", to.String())
 	if err != nil {
 		return nil, err

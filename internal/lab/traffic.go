@@ -28,6 +28,8 @@ type Load struct {
 	// and close, after a random time of up to Lifetime.
 	Rate     int
 	Lifetime time.Duration
+	// DialTimeout is how long a short connection goes on sending its SYN, if not Patience.
+	DialTimeout time.Duration
 }
 
 // Report is what has become of a Load's connections.
@@ -189,7 +191,7 @@ func (t *Traffic) pace() {
 }
 
 func (t *Traffic) short() {
-	c, err := t.client.Handshake(t.ctx, net.Dialer{}, t.load.To)
+	c, err := t.client.Handshake(t.ctx, net.Dialer{Timeout: t.load.DialTimeout}, t.load.To)
 	if err != nil {
 		t.fail(err, func(r *Report) { r.Refused++ })
 		return

@@ -82,9 +82,9 @@ func TestFailedServerIsCutAndOthersCarryOn(t *testing.T) {
 
 func TestEveryProbeFails(t *testing.T) {
 	t.Parallel()
-	for _, choice := range []string{"open", "closed"} {
+	for choice, onFailure := range map[string]string{"open": "reset", "closed": "drain"} {
 		t.Run(choice, func(t *testing.T) {
-			r, patients := startProbed(t, setup{pool: []string{"all_failed", choice, "on_failure", "drain"}})
+			r, patients := startProbed(t, setup{pool: []string{"all_failed", choice, "on_failure", onFailure}})
 			conns := r.connectMany(30)
 			for _, p := range patients {
 				p.failing.Store(true)

@@ -28,7 +28,12 @@ func TestKillsAtRandomMoments(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			r := start(t, setup{cost: longOr(heavy, busy), embedded: embedded})
 			kills := longOr(100, 10)
-			traffic := r.run(lab.Load{Long: 200, Interval: 250 * time.Millisecond, Silent: 200, Rate: longOr(1000, 200), Lifetime: time.Second})
+			// Most of the time no agent runs, and a SYN that meets a pin has to be sent
+			// again and again. So clients go on for as long as Linux's do by default.
+			traffic := r.run(lab.Load{
+				Long: 200, Interval: 250 * time.Millisecond, Silent: 200,
+				Rate: longOr(1000, 200), Lifetime: time.Second, DialTimeout: 2 * time.Minute,
+			})
 			random := rand.New(rand.NewPCG(2, 0))
 			// A move takes some milliseconds, and a start some hundreds.
 			pause := func() { time.Sleep(time.Duration(random.Int64N(int64(time.Millisecond << random.IntN(9))))) }
