@@ -102,7 +102,7 @@ func (b *Balancer) advanceBatch() {
 
 func (b *Balancer) mustStop(m *move) bool {
 	t, n := &b.batch, b.note(m.bin)
-	if m.failed || m.v.bin(m.bin).want != m.to || b.rewritesAtOnce(n) {
+	if m.failed || m.v.bin(m.bin).want != m.to || b.rewritesAtOnce(n) || b.loads[m.to].cut {
 		return true
 	}
 	if t.heldAt == 0 {
