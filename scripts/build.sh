@@ -6,5 +6,6 @@ root=$(dirname "$0")/..
 output=$(realpath -m "${1:?usage: build.sh OUTPUT}")
 version=${VERSION:-$("$root/scripts/version.sh")}
 cd "$root"
-CGO_ENABLED=0 exec go build -buildvcs=false -o "$output" \
+. scripts/goenv.sh
+exec go build -o "$output" \
 	-ldflags "-s -w -X github.com/prism-lb/prism/internal/version.Version=$version" ./cmd/prism

@@ -5,7 +5,7 @@ set -uo pipefail
 cd "$(dirname "$0")/.." || exit 1
 
 golangci_version=2.15.0
-export CGO_ENABLED=0 # as in build.sh, whose build cache is then shared
+. scripts/goenv.sh
 
 # sources lists the project's files that match the tests of find.
 sources() {

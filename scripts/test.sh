@@ -6,9 +6,7 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 PATH=$PATH:/usr/local/sbin:/usr/sbin:/sbin
 
-# The binary is built without cgo, and some tests build it. Doing the same here
-# compiles everything once instead of twice. Only the race detector needs cgo.
-export CGO_ENABLED=0
+. scripts/goenv.sh
 [[ " $* " != *" -race "* ]] || CGO_ENABLED=1
 
 go mod download
@@ -17,7 +15,7 @@ if ((EUID != 0)); then
 	if command -v sudo >/dev/null && sudo true; then
 		# Root reads this user's modules, and keeps a build cache of its own.
 		go=(scripts/as-root.sh env "CI=${CI:-}" "PRISM_LONG=${PRISM_LONG:-}" "CGO_ENABLED=$CGO_ENABLED"
-			"GOMODCACHE=$(go env GOMODCACHE)" GOFLAGS=-buildvcs=false PYTHONDONTWRITEBYTECODE=1 "$(go env GOROOT)/bin/go")
+			"GOMODCACHE=$(go env GOMODCACHE)" "GOFLAGS=$GOFLAGS" PYTHONDONTWRITEBYTECODE=1 "$(go env GOROOT)/bin/go")
 	else
 		echo "No root: the tests that need namespaces or XDP will be skipped." >&2
 	fi
