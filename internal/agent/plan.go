@@ -22,6 +22,7 @@ type planner struct {
 	// leaving has the servers that the configuration may lack, but the core still has.
 	leaving []netip.Addr
 	hops    *hops
+	linked  bool // to the target
 }
 
 // plan configures the core whenever one of its inputs changes, until ctx ends.
@@ -34,6 +35,11 @@ func (a *agent) plan(ctx context.Context) {
 	for dirty, impatient := false, false; ctx.Err() == nil; {
 		snapshot, reconfigured := a.snapshot.watch()
 		published, republished := a.published.watch()
+		link, relinked := a.link.watch()
+		if linked := link.target != nil; linked != p.linked {
+			p.linked = linked
+			p.probe()
+		}
 		if snapshot != p.from {
 			p.take(ctx, snapshot)
 			dirty = true
@@ -47,6 +53,7 @@ func (a *agent) plan(ctx context.Context) {
 		select {
 		case <-reconfigured:
 		case <-republished:
+		case <-relinked:
 		case <-a.monitor.Changed():
 			dirty = true
 		case <-a.resolver.Changed():
@@ -67,11 +74,22 @@ func (p *planner) take(ctx context.Context, s *source.Snapshot) {
 	p.from = s
 	p.global.set(&s.Config.Global)
 	p.resolver.Set(s.Config, p.leaving)
-	p.monitor.Set(health.Checks(s.Config))
+	p.probe()
 	p.awaitLookups(ctx)
 	if p.speaking.get() {
 		// The route goes before its VIP does. After an error, the advertiser goes on trying.
 		_ = p.advertiser.Configure(ctx, s.Config)
+	}
+}
+
+// probe runs the health checks, but only while there is a target: one that is
+// away or empty may forward no probes, and every server would seem to have
+// failed. The core keeps its last verdicts meanwhile.
+func (p *planner) probe() {
+	if p.linked && p.from != nil {
+		p.monitor.Set(health.Checks(p.from.Config))
+	} else {
+		p.monitor.Set(nil)
 	}
 }
 
