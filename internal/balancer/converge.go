@@ -194,7 +194,9 @@ func (b *Balancer) vipWritten(u pipeline.Update, err error) {
 	var v *vip
 	switch e := u.Entry.(type) {
 	case pipeline.VIP:
-		v = b.byID[e.ID]
+		if v = b.byID[e.ID]; !v.live() {
+			v.liveAt = b.now
+		}
 		confirm(&v.entry, e, u.Op, err)
 	case pipeline.SYNLimit:
 		v = b.byID[e.VIP]

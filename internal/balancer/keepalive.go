@@ -134,7 +134,8 @@ func (b *Balancer) observe(p *pin, hits uint64) {
 	}
 	// A target may keep a counter when its entry is modified, or start it again.
 	alive := hits != p.hits && (p.known || hits != 0 && p.readAt != 0)
-	if alive || !p.known {
+	// No packet can reach the counter until its VIP has been restored.
+	if p.quiet = max(p.quiet, p.v.liveAt); alive || !p.known || !p.v.live() {
 		p.quiet = b.now
 	}
 	// Packets that were on their way when a RST passed say nothing against it.

@@ -50,7 +50,8 @@ type installed struct {
 	entry   pipeline.VIP
 	back    pipeline.Return // outside NAT, which has one for each server
 	meter   pipeline.SYNLimit
-	exposed bool // it may have carried traffic
+	exposed bool          // it may have carried traffic
+	liveAt  time.Duration // when entry was inserted
 	writes  queue[pipeline.BinID]
 
 	// How many bins are not in the target, have no baseline for their numbers, and
