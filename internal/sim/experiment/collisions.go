@@ -66,7 +66,8 @@ type CollisionFate struct {
 // Run runs the experiment.
 func (o Collisions) Run(ctx context.Context, progress *bench.Run) (Report, error) {
 	window := paperWindow.Seconds()
-	chance := -math.Expm1(-math.Pow(paperRate*window, 2) / (2 * paperSpace))
+	syns := paperRate * window
+	chance := -math.Expm1(-syns * syns / (2 * paperSpace))
 	r := CollisionsResult{Paper: 1 / chance, FixedWindows: window / chance, SlidingWindow: paperSpace / (paperRate * paperRate * window)}
 	r.IPv6LinuxPorts = r.SlidingWindow * linuxPorts / (1 << 16)
 
