@@ -27,7 +27,7 @@ image: ## build the SONiC image and its tarball in dist/ (ARCH=amd64 or arm64; b
 
 bench: build ## run the benchmarks (BENCH="sct packet" picks some; ARGS go to prism bench)
 	@scripts/deps.sh demo
-	@set -e; for name in $(or $(BENCH),sct learn update packet forward); do \
+	@set -e; for name in $(or $(BENCH),sct learn update restart packet forward poll load idle); do \
 		scripts/as-root.sh bin/prism bench $$name $(ARGS); \
 	done
 

@@ -32,6 +32,8 @@ clang             clang                         generate
 llvm              llvm-strip                    generate
 libbpf-dev        /usr/include/bpf/bpf_helpers.h generate
 protobuf-compiler protoc                        generate
+libprotobuf-dev   /usr/include/google/protobuf/any.proto generate
+linux-libc-dev    /usr/include/linux/bpf.h      generate
 END
 }
 
