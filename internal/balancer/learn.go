@@ -39,7 +39,9 @@ func (b *Balancer) learn(e *pipeline.Event) {
 	if v == nil || e.Kind < pipeline.SYN || e.Kind > pipeline.Handshake {
 		return
 	}
-	c := b.find(v, e.Bin, e.Sig)
+	var c conn // filled in place: a copy of fields just stored stalls the CPU
+	c.v, c.sig, c.bin = v, e.Sig, e.Bin
+	c.n, c.slot = b.note(e.Bin), b.table.Find(uint32(e.Bin), e.Sig.Client())
 	isSYN := e.Kind <= pipeline.HeldSYN
 	next, number, bits := &c.n.others, e.Number, pipeline.NumberBits
 	switch {

@@ -21,8 +21,10 @@ const (
 type sweeper struct {
 	visit func(*sct.Slot) bool // Balancer.visit, bound once
 
-	last          time.Duration
-	entries, bins float64 // what the budget still allows
+	last time.Duration
+	// What the budget still allows.
+	entries int
+	bins    float64
 
 	bin    pipeline.BinID
 	cursor sct.Cursor
@@ -43,7 +45,7 @@ func (b *Balancer) sweepSome() {
 	s := &b.sweep
 	elapsed := min(b.now-s.last, time.Second)
 	s.last = b.now
-	s.entries = min(s.entries+elapsed.Seconds()*sweepRate, sweepBurst)
+	s.entries = min(s.entries+int(elapsed/(time.Second/sweepRate)), sweepBurst)
 	s.bins = min(s.bins+float64(b.binsPlaced)*float64(elapsed)/float64(lapTime), float64(b.binsPlaced))
 
 	for s.entries > 0 && (s.c.v != nil || b.nextDueBin()) {
@@ -114,6 +116,10 @@ func (b *Balancer) visit(slot *sct.Slot) bool {
 	if m&plainMask == s.plain && age < s.testAge {
 		s.oldest = max(s.oldest, age)
 		s.remaining += uint64(s.mean - min(age, s.mean))
+		return true
+	}
+	if m&(stateMask|tracked) == meta(Closing) && age <= b.linger && s.plain != 0 {
+		s.c.n.remind(b.tick + b.linger + 1 - age) // as expire would, for the next most common entry
 		return true
 	}
 	if m.state() != Closing && !m.is(aged) {
