@@ -20,6 +20,9 @@ const (
 	maxPeriod = 100 * time.Millisecond
 	// turnTime is how long events are read before a move gets its next step.
 	turnTime = time.Millisecond
+	// While events queue, they get learnShare times as long as the last step took,
+	// if that is more. Lost events make steps slow, which must not lose more.
+	learnShare = 3
 	// After being away for stallTime, the loop reads events for up to catchUpTime
 	// before the timers may take any of them for lost.
 	stallTime   = 2 * maxPeriod
@@ -55,6 +58,7 @@ type loop struct {
 	tick       *time.Ticker
 	period     time.Duration
 	stepped    time.Duration // when the core last had its Step
+	stepTook   time.Duration
 	longest    time.Duration // pause in learning
 
 	session
@@ -125,8 +129,9 @@ func (l *loop) turn(cancel <-chan struct{}) {
 	if l.now()-l.stepped > stallTime && l.events != nil {
 		l.catchUp()
 	}
-	l.drain(l.now() + turnTime)
+	l.drain(l.now() + max(turnTime, learnShare*l.stepTook))
 	l.step()
+	l.stepTook = l.now() - l.stepped
 }
 
 // drain takes what has queued, until the deadline.

@@ -15,6 +15,8 @@ const (
 	sweepRate      = 20_000_000             // entries a second, at most
 	sweepBurst     = 250_000                // entries in one Step, at most
 	binCost        = 16                     // a look at a bin, in entries
+	watchCost      = 128                    // tending a bin's watch
+	spanCost       = 4                      // and each span or credit in it
 	revisitAtLeast = time.Minute
 )
 
@@ -85,7 +87,12 @@ func (b *Balancer) nextDueBin() bool {
 
 func (b *Balancer) beginSweep(v *vip, n *note) {
 	s := &b.sweep
-	b.tend(v, s.bin)
+	if w := b.watches[s.bin]; w != nil {
+		// After an overload every bin has a watch. Unpaid for, they would starve
+		// learning, and so keep the loss going.
+		s.entries -= watchCost + spanCost*(len(w.syns)+len(w.others)+len(w.credits))
+		b.tend(v, s.bin)
+	}
 	n.due = b.tick + ticksUp(revisitAtLeast)
 	s.c, s.cursor = conn{v: v, n: n, bin: s.bin}, 0
 	s.testAge, s.mean = v.testAge(0), ticksUp(v.lifetimes.mean)
