@@ -78,10 +78,10 @@ func testUnderTraffic(h host, old, newer image) {
 		}
 		pinned := 0
 		for i, c := range changes {
-			switch {
-			case c.Field == "address":
+			switch c.Field {
+			case "address":
 				h.cli(sw, "config prism dip add web %s --name %s", c.Value, c.Server.Name)
-			case c.Field == "weight":
+			case "weight":
 				h.cli(sw, "config prism dip set web %s --weight %s", c.Server.Name, c.Value)
 			default:
 				h.cli(sw, "config prism dip %s web %s", map[string]string{"up": "enable", "drain": "drain"}[c.Value], c.Server.Name)

@@ -109,8 +109,8 @@ func (l *leases) find(ctx context.Context) error {
 	rows := map[netip.Addr]leaseState{}
 	table := l.db.Key(staticRouteTable, "")
 	keys := l.db.Scan(ctx, 0, table+"*", 10000).Iterator()
-	for keys.Next(ctx) {
-		if prefix, ok := topology.ParseRouteKey(strings.TrimPrefix(keys.Val(), table)); ok && prefix.IsSingleIP() {
+	for key := range keys.Vals(ctx) {
+		if prefix, ok := topology.ParseRouteKey(strings.TrimPrefix(key, table)); ok && prefix.IsSingleIP() {
 			rows[prefix.Addr()] = leaseUnsure
 		}
 	}

@@ -71,7 +71,9 @@ func TestStreamEndsWithEitherSide(t *testing.T) {
 	if err := NewClient(path).Connections(t.Context(), Filter{}, func([]Connection) error { return enough }); !errors.Is(err, enough) {
 		t.Errorf("got %v", err)
 	}
-	<-b.ended
+	if <-b.ended == nil {
+		t.Error("the listing went on after its reader had gone")
+	}
 
 	err := NewClient(path).Connections(t.Context(), Filter{}, func([]Connection) error { stop(); return nil })
 	if err == nil || !strings.Contains(err.Error(), "cut short") {

@@ -84,10 +84,10 @@ func (m *Monitor) Set(checks map[balancer.Member]Check) {
 			m.running.Done()
 		}
 	}
-	var i time.Duration
+	i := 0
 	for probe, judges := range sharing {
 		stagger := min(probe.Interval/time.Duration(len(sharing)), maxStagger)
-		probers[probe] = m.start(probe, judges, i*stagger)
+		probers[probe] = m.start(probe, judges, time.Duration(i)*stagger)
 		i++
 	}
 	m.judges, m.probers = judges, probers
@@ -129,8 +129,8 @@ func (m *Monitor) probe(ctx context.Context, probe Probe, p *prober) {
 		}
 	}
 	// Turns that were missed are skipped, so that a stall does not bunch the probes.
-	missed := time.Since(p.due) / probe.Interval
-	p.due = p.due.Add((missed + 1) * probe.Interval)
+	missed := time.Since(p.due).Truncate(probe.Interval)
+	p.due = p.due.Add(missed + probe.Interval)
 	p.timer.Reset(time.Until(p.due))
 }
 

@@ -40,8 +40,8 @@ func NewCountersWriter(db *sonic.DB) *Writer {
 func listCounters(ctx context.Context, db *sonic.DB) (map[string]hash, error) {
 	pipe, replies := db.Pipeline(), map[string]*redis.MapStringStringCmd{}
 	keys := db.ScanType(ctx, 0, countersTable+"?PRISM_*", batchRows, "hash").Iterator()
-	for keys.Next(ctx) {
-		replies[keys.Val()] = pipe.HGetAll(ctx, keys.Val())
+	for key := range keys.Vals(ctx) {
+		replies[key] = pipe.HGetAll(ctx, key)
 	}
 	if _, err := pipe.Exec(ctx); err != nil || keys.Err() != nil {
 		return nil, errors.Join(err, keys.Err())
