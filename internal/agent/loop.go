@@ -20,9 +20,10 @@ const (
 	maxPeriod = 100 * time.Millisecond
 	// turnTime is how long events are read before a move gets its next step.
 	turnTime = time.Millisecond
-	// While events queue, they get learnShare times as long as the last step took,
-	// if that is more. Lost events make steps slow, which must not lose more.
+	// While events queue, they get learnShare times what the last step took beyond
+	// usualStep, if that is more. Lost events make steps slow, which must not lose more.
 	learnShare = 3
+	usualStep  = 3 * time.Millisecond
 	// After being away for stallTime, the loop reads events for up to catchUpTime
 	// before the timers may take any of them for lost.
 	stallTime   = 2 * maxPeriod
@@ -129,7 +130,7 @@ func (l *loop) turn(cancel <-chan struct{}) {
 	if l.now()-l.stepped > stallTime && l.events != nil {
 		l.catchUp()
 	}
-	l.drain(l.now() + max(turnTime, learnShare*l.stepTook))
+	l.drain(l.now() + max(turnTime, learnShare*(l.stepTook-usualStep)))
 	l.step()
 	l.stepTook = l.now() - l.stepped
 }

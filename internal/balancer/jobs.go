@@ -8,8 +8,8 @@ import (
 
 // A held SYN waits for the job in flight, so jobs are sized to take about jobTime.
 const (
-	jobTime    = 5 * time.Millisecond
-	minQuantum = 128
+	jobTime    = 10 * time.Millisecond
+	minQuantum = 256
 	maxQuantum = 4096
 
 	minBackoff = 20 * time.Millisecond
