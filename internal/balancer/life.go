@@ -218,7 +218,8 @@ func (b *Balancer) sawHandshake(c *conn, e *pipeline.Event) {
 	ahead := distance(c.n.syns, low, pipeline.HandshakeBits)
 	syn := c.n.syns + uint32(ahead)
 	unseen := ahead >= 0 && ahead < maxSpans || b.isMissing(c.bin, true, syn)
-	if unseen && c.slot != nil && c.meta().state() == Closing {
+	// The SYN's own event will count as a repeat, so an earlier connection's FIN goes now.
+	if unseen && c.slot != nil && (c.meta().state() == Closing || c.meta().is(bothFINs)) {
 		b.reopen(c, e.DIP, true)
 	}
 	b.sawData(c, e.DIP)
