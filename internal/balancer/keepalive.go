@@ -72,7 +72,7 @@ func (b *Balancer) restartSilence(p *pin, m meta) {
 	p.quiet = b.now
 	due := b.now + pollInterval(p.v.patience(m))
 	if m.state() == Closing {
-		due = b.now + b.closeGrace()
+		due = max(b.now, p.stirred+b.closeGrace())
 	}
 	if p.index < 0 || due < p.due {
 		b.polls.schedule(p, due)
