@@ -83,7 +83,10 @@ func (b *Balancer) learnOutOfOrder(c *conn, e *pipeline.Event, next *uint32, ahe
 		b.arrived(c, isSYN, number)
 	case c.n.is(binBlind) || e.Kind == pipeline.Handshake:
 		// Perhaps a repeat, but the numbers cannot be trusted to say so.
-		b.apply(c, e, true)
+		// One that names a server which the signature no longer reaches is old news.
+		if e.DIP == 0 || e.DIP == c.n.next || c.slot != nil && e.DIP == c.dip() {
+			b.apply(c, e, true)
+		}
 	}
 }
 
