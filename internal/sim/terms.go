@@ -135,7 +135,9 @@ func (w *world) wasSucceeded(c *conn) bool {
 		closed = c.passed(pipeline.ClientFIN)
 	}
 	p, watched := w.watch(c)
-	return succeeded(closed, never) || watched && succeeded(p.from, p.to)
+	// A SYN that is still held has yet to pass, so it too follows the close.
+	held := closed != never && slices.ContainsFunc(c.wire.packets, func(p packet) bool { return p.conn.held > 0 })
+	return held || succeeded(closed, never) || watched && succeeded(p.from, p.to)
 }
 
 // Two IPv6 connections with one signature are taken for one, and the first to
