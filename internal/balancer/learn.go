@@ -98,6 +98,9 @@ func (b *Balancer) apply(c *conn, e *pipeline.Event, late bool) {
 		if c.n.is(binCredited) {
 			b.withdrawCredit(c)
 		}
+		if late && c.slot != nil && e.DIP != c.dip() && c.dip() == b.reaches(c) {
+			return // an earlier connection's, whose server the signature has left
+		}
 		if c.slot != nil && c.meta().is(tracked) {
 			b.pins[c.sig].catchUp(e)
 		}
