@@ -77,6 +77,7 @@ func (b *Balancer) adoptDoubts(v *vip, bin pipeline.BinID, w *watch) {
 		w = nil
 	}
 	if w == nil {
+		n.lastLoss = b.tick + 1 // a missing SYN-ACK may have been known only to the last process
 		b.restartWatch(v, bin)
 	} else {
 		w.audits, w.credits, w.relearning = nil, nil, relearning{}
