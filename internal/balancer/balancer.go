@@ -124,7 +124,7 @@ func (b *Balancer) patrol() {
 	if b.now < b.patrolAt {
 		return
 	}
-	b.patrolAt = b.now + patrolInterval
+	b.patrolAt, b.gaps = b.now+patrolInterval, 0
 	b.paceRelearning()
 	for _, v := range b.vips {
 		v.lifetimes.fold(b.now)

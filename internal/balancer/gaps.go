@@ -21,6 +21,8 @@ const (
 
 	// maxSpans bounds each list of a watch.
 	maxSpans = 64
+	// maxGaps is how many gaps are listed from one patrol to the next.
+	maxGaps = 1024
 )
 
 type gapTable struct {
@@ -28,6 +30,7 @@ type gapTable struct {
 	reminders queue[reminder]
 	asks      queue[pipeline.BinID]
 	backlog   time.Duration // nothing is overdue before this
+	gaps      int           // since the last patrol
 	pacing
 }
 
@@ -108,6 +111,24 @@ func (b *Balancer) blind(v *vip, bin pipeline.BinID) {
 	n.remind(b.tick)
 	if w := b.watches[bin]; w != nil {
 		w.blindAt = b.now
+	}
+}
+
+// gap takes the numbers that an event has jumped over. When gaps come in floods the
+// target's queue is overflowing, and listing them would slow learning enough to keep
+// it so. They are then given up at once, and their bins relearned.
+func (b *Balancer) gap(c *conn, syn bool, s span) {
+	if b.gaps++; b.gaps <= maxGaps {
+		b.skipped(c.v, c.bin, syn, s)
+		return
+	}
+	b.totals.LostEvents += uint64(s.to - s.from)
+	b.blind(c.v, c.bin)
+	if !syn {
+		c.n.lastLoss = b.tick + 1
+		if w := b.watches[c.bin]; w != nil {
+			w.lose(s.to-s.from, b.now)
+		}
 	}
 }
 

@@ -74,7 +74,7 @@ func (b *Balancer) learnOutOfOrder(c *conn, e *pipeline.Event, next *uint32, ahe
 		b.apply(c, e, true)
 	case ahead >= 0:
 		if ahead > 0 {
-			b.skipped(c.v, c.bin, isSYN, span{from: *next, to: number, at: b.now})
+			b.gap(c, isSYN, span{from: *next, to: number, at: b.now})
 		}
 		b.apply(c, e, false)
 		*next = number + 1

@@ -59,6 +59,21 @@ func TestLostReportsProlongRelearning(t *testing.T) {
 	r.wantState(VIPActive, "")
 }
 
+func TestAFloodOfGapsIsRelearnedAndNotListed(t *testing.T) {
+	r := newRig(t, 1, func(r *rig) { r.vip.Bins = 200 })
+	r.withhold = func(e pipeline.Event) bool { return e.Sig.AddrPort().Port()%2 == 0 }
+	flows := r.open(8 * maxGaps)
+	r.step()
+	r.withhold = nil
+	if listed := r.b.reminders.len(); listed > maxGaps {
+		t.Fatalf("%d gaps were listed", listed)
+	}
+	r.change(r.replaceFirst)
+	r.wantState(VIPWaiting, "relearned")
+	r.keepBusy(2*idle, idle/2, flows...)
+	r.wantState(VIPActive, "")
+}
+
 func TestAFullTableEvictsNothing(t *testing.T) {
 	r := newRig(t, 1, bins1, func(r *rig) { r.global.MaxConnections = 5 })
 	known, unknown := r.open(5), r.open(2)

@@ -17,6 +17,7 @@ const (
 	binCost        = 16                     // a look at a bin, in entries
 	watchCost      = 128                    // tending a bin's watch
 	spanCost       = 4                      // and each span or credit in it
+	timerCost      = 8                      // an entry whose timers have to be applied
 	revisitAtLeast = time.Minute
 )
 
@@ -132,6 +133,7 @@ func (b *Balancer) visit(slot *sct.Slot) bool {
 	if m.state() != Closing && !m.is(aged) {
 		s.remaining += uint64(s.mean - min(age, s.mean))
 	}
+	s.entries -= timerCost
 	s.c.slot, s.c.sig = slot, pipeline.Join(s.c.v.id, slot.Key())
 	return b.expire(&s.c, m, age)
 }
