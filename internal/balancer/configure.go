@@ -226,8 +226,11 @@ func (b *Balancer) bindServer(d *dip, row config.DIP, listed bool) {
 	}
 	w.route = route
 
-	if w != d.wish {
+	changed := w != d.wish
+	if d.wish, d.label = w, row.Name; changed {
 		b.touch(v)
+		if d.eligible() {
+			d.draining = 0 // even if it drains again before it is next weighed
+		}
 	}
-	d.wish, d.label = w, row.Name
 }
