@@ -47,6 +47,7 @@ type watch struct {
 	// lost. The note's count stays behind, so that they are in order if they come.
 	writtenOff uint32
 	credits    []credit
+	overtakers []pipeline.Signature
 	blindAt    time.Duration // the latest time at which a connection can have been missed
 	relearning
 }
@@ -136,6 +137,9 @@ func (b *Balancer) gap(c *conn, syn bool, s span) {
 func (b *Balancer) skipped(v *vip, bin pipeline.BinID, syn bool, s span) {
 	w := b.watch(bin)
 	spans := w.spans(syn)
+	if !syn && len(*spans) == 0 {
+		w.listOvertakers(b.note(bin))
+	}
 	*spans = append(*spans, s)
 	if syn {
 		b.mark(v, b.note(bin), binGap, true)

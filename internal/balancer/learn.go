@@ -79,7 +79,7 @@ func (b *Balancer) learnOutOfOrder(c *conn, e *pipeline.Event, next *uint32, ahe
 		b.apply(c, e, false)
 		*next = number + 1
 	case b.isMissing(c.bin, isSYN, number):
-		b.apply(c, e, true)
+		b.apply(c, e, !b.endsInOrder(c, e))
 		b.arrived(c, isSYN, number)
 	case c.n.is(binBlind) || e.Kind == pipeline.Handshake:
 		// Perhaps a repeat, but the numbers cannot be trusted to say so.
@@ -93,6 +93,9 @@ func (b *Balancer) learnOutOfOrder(c *conn, e *pipeline.Event, next *uint32, ahe
 // apply moves the entry on by one event. A late event has been overtaken by
 // others of its bin, which may include a later connection's with its signature.
 func (b *Balancer) apply(c *conn, e *pipeline.Event, late bool) {
+	if c.n.is(binListing) {
+		b.addOvertaker(c)
+	}
 	switch e.Kind {
 	case pipeline.SYN:
 		if c.n.is(binCredited) {

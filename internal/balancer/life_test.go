@@ -77,6 +77,28 @@ func TestWhatPacketsDoToAnEntry(t *testing.T) {
 	}
 }
 
+func TestALateFINIsDoubtedOnlyIfItsOwnSignatureOvertookIt(t *testing.T) {
+	for name, c := range map[string]struct {
+		meanwhile func(*rig, flow)
+		want      State
+	}{
+		"another connection":   {func(r *rig, _ flow) { r.open(1) }, Closing},
+		"too many to list":     {func(r *rig, _ flow) { r.open(maxSpans) }, UnderTest},
+		"its port, used again": {func(r *rig, f flow) { r.send(r.openFrom(f.client).client, model.FIN|model.ACK) }, UnderTest},
+	} {
+		t.Run(name, func(t *testing.T) {
+			r := newRig(t, 1, bins1)
+			f := r.open(1)[0]
+			r.withhold = isKind(pipeline.ServerFIN)
+			r.close(f)
+			c.meanwhile(r, f)
+			r.run(50 * time.Millisecond)
+			r.b.Learn(r.now, r.withheld)
+			r.want("state", r.stateOf(f.client), c.want)
+		})
+	}
+}
+
 func TestAHalfOpenEntryGoesOnlyIfItsAnswerWouldHaveBeenSeen(t *testing.T) {
 	for name, c := range map[string]struct {
 		meanwhile func(*rig)

@@ -41,6 +41,7 @@ const (
 	binWriting  // in the job's writes
 	binAsked    // in the queue of counts to read
 	binCredited // its watch has credits
+	binListing  // its watch lists every overtaker
 
 	binIncomplete = binGap | binBlind
 	binLasting    = binCounted | binIncomplete | binExposed
