@@ -13,7 +13,7 @@ func TestCompiledFormsAreCurrent(t *testing.T) {
 
 func TestCompiledFormsNameNoDirectory(t *testing.T) {
 	path := regexp.MustCompile(`/\w+/\w+/[\w/]+\.p4`)
-	for name, content := range map[string][]byte{"P4Info": P4Info, "JSON": BMv2JSON} {
+	for name, content := range map[string][]byte{"P4Info": P4Info(), "JSON": BMv2JSON()} {
 		if found := path.Find(content); found != nil {
 			t.Errorf("the %s names %s", name, found)
 		}

@@ -18,6 +18,7 @@ import (
 	"github.com/prism-lb/prism/internal/config/schema"
 	"github.com/prism-lb/prism/internal/need"
 	"github.com/prism-lb/prism/pkg/config"
+	"github.com/prism-lb/prism/pkg/config/parse"
 )
 
 const model = "sonic-prism.yang"
@@ -75,7 +76,7 @@ func agree(t *testing.T, what string, rows config.Rows, good bool) {
 	if out, err := exec.Command(need.Program(t, "yanglint"), "-t", "config", model, path).CombinedOutput(); (err == nil) != good {
 		t.Errorf("%.200s: want good = %v, but yanglint says %v %s", what, good, err, out)
 	}
-	if _, err := config.Parse(rows); (err == nil) != good {
+	if _, err := parse.Rows(rows); (err == nil) != good {
 		t.Errorf("%.200s: want good = %v, but the agent says %v", what, good, err)
 	}
 }

@@ -18,6 +18,7 @@ import (
 	"strings"
 
 	"github.com/prism-lb/prism/pkg/config"
+	"github.com/prism-lb/prism/pkg/config/parse"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
 
@@ -51,7 +52,7 @@ func run(ctx context.Context, path, pool string, keep bool, orders io.Reader) er
 		address, weight, _ := strings.Cut(lines.Text(), " ")
 		key, row := pool+db.Separator()+address, map[string]string{"weight": weight}
 		// The agent would refuse a bad row too, but only in STATE_DB.
-		if _, err := config.Parse(config.Rows{db.Key(table, key): row}); err != nil {
+		if _, err := parse.Rows(config.Rows{db.Key(table, key): row}); err != nil {
 			log.Print(err)
 			continue
 		}

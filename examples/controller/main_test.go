@@ -8,8 +8,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/prism-lb/prism/internal/config/schema"
 	"github.com/prism-lb/prism/internal/redistest"
-	"github.com/prism-lb/prism/pkg/config"
+	"github.com/prism-lb/prism/pkg/config/parse"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
 
@@ -20,7 +21,7 @@ func TestControllerSteersAPool(t *testing.T) {
 	var consumer sync.WaitGroup
 	defer consumer.Wait()
 	defer cancel()
-	consumer.Go(func() { db.Consume(ctx, nil, config.ApplTables()...) })
+	consumer.Go(func() { db.Consume(ctx, nil, schema.ApplTables()...) })
 
 	for _, step := range []struct {
 		orders string
@@ -34,11 +35,11 @@ func TestControllerSteersAPool(t *testing.T) {
 			t.Fatal(err)
 		}
 		for got := ""; got != step.want; time.Sleep(5 * time.Millisecond) {
-			rows, err := db.ReadTables(ctx, config.ApplTables()...)
+			rows, err := db.ReadTables(ctx, schema.ApplTables()...)
 			if err != nil {
 				t.Fatalf("servers are %s, want %s: %v", got, step.want, err)
 			}
-			c, _ := config.Parse(rows)
+			c, _ := parse.Rows(rows)
 			got = fmt.Sprint(c.Pools["web"].DIPs)
 		}
 	}

@@ -29,10 +29,11 @@ import (
 	"github.com/prism-lb/prism/internal/agent/store"
 	"github.com/prism-lb/prism/internal/balancer"
 	"github.com/prism-lb/prism/internal/health"
+	"github.com/prism-lb/prism/internal/orchagent"
 	"github.com/prism-lb/prism/internal/p4rt"
 	"github.com/prism-lb/prism/internal/version"
-	orchagent "github.com/prism-lb/prism/orchagent-plugin"
 	"github.com/prism-lb/prism/pkg/config"
+	"github.com/prism-lb/prism/pkg/config/parse"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
 
@@ -173,7 +174,7 @@ func (a *agent) assemble() {
 	}))
 	if a.saved.rows != nil {
 		// The target can be adopted, and its events read, before Redis has answered.
-		c, _ := config.Parse(a.saved.rows.Rows)
+		c, _ := parse.Rows(a.saved.rows.Rows)
 		a.global.set(&c.Global)
 	}
 }

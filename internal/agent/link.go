@@ -13,6 +13,7 @@ import (
 	"github.com/prism-lb/prism/internal/target"
 	"github.com/prism-lb/prism/internal/xdp"
 	"github.com/prism-lb/prism/pkg/config"
+	"github.com/prism-lb/prism/pkg/config/parse"
 )
 
 // The pause between attempts to reach the target doubles from minRetry to maxRetry.
@@ -62,7 +63,7 @@ func (o Options) linkSettings(g *config.Global) linkSettings {
 		if o.Target == "" {
 			return linkSettings{}
 		}
-		defaults, _ := config.Parse(nil)
+		defaults, _ := parse.Rows(nil)
 		g = &defaults.Global
 	}
 	return linkSettings{

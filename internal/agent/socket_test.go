@@ -6,8 +6,8 @@ import (
 
 	"github.com/prism-lb/prism/internal/admin"
 	"github.com/prism-lb/prism/internal/agent/agenttest"
+	"github.com/prism-lb/prism/internal/config/schema"
 	"github.com/prism-lb/prism/internal/pipeline"
-	"github.com/prism-lb/prism/pkg/config"
 )
 
 func find(t *testing.T, r *agenttest.Rig) *admin.Client {
@@ -42,7 +42,7 @@ func TestPreviewComesTrue(t *testing.T) {
 	if err != nil || len(cheapest) != 1 {
 		t.Fatal(cheapest, err)
 	}
-	rows, err := r.Config.ReadTables(t.Context(), config.ConfigTables()...)
+	rows, err := r.Config.ReadTables(t.Context(), schema.ConfigTables()...)
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -25,6 +25,13 @@ import (
 // Program is the name that Start looks for on PATH.
 const Program = "simple_switch_grpc"
 
+// The ports of prism.p4, as include/constants.p4 has them. Front port n is paired
+// with port FixedPorts+n, which leads to the fixed pipeline.
+const (
+	FixedPorts = 256
+	CPUPort    = 510
+)
+
 const startTimeout = 30 * time.Second
 
 // Options describe a switch.

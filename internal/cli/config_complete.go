@@ -6,7 +6,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/prism-lb/prism/internal/config/schema"
-	"github.com/prism-lb/prism/pkg/config"
+	"github.com/prism-lb/prism/pkg/config/parse"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
 
@@ -23,8 +23,8 @@ func (a *app) completeRows(t *schema.Table) cobra.CompletionFunc {
 			return nil, cobra.ShellCompDirectiveNoFileComp
 		}
 		defer func() { _ = db.Close() }()
-		rows, _ := db.ReadTables(cmd.Context(), config.ConfigTables()...) // with none, nothing is offered
-		c, _ := config.Parse(rows)
+		rows, _ := db.ReadTables(cmd.Context(), schema.ConfigTables()...) // with none, nothing is offered
+		c, _ := parse.Rows(rows)
 		var names []string
 		switch pools := t == schema.DIP || t == schema.Pool; {
 		case len(args) == 0 && pools:

@@ -4,7 +4,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/prism-lb/prism/internal/config/file"
-	"github.com/prism-lb/prism/pkg/config"
+	"github.com/prism-lb/prism/internal/config/schema"
+	"github.com/prism-lb/prism/pkg/config/parse"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
 
@@ -22,11 +23,11 @@ func newExportCommand(a *app) *cobra.Command {
 			return err
 		}
 		defer func() { _ = db.Close() }()
-		rows, err := db.ReadTables(cmd.Context(), config.ConfigTables()...)
+		rows, err := db.ReadTables(cmd.Context(), schema.ConfigTables()...)
 		if err != nil {
 			return err
 		}
-		if _, err := config.Parse(rows); err != nil {
+		if _, err := parse.Rows(rows); err != nil {
 			cmd.PrintErrf("Note: CONFIG_DB has bad rows, which apply refuses until they are mended:\n%v\n", err)
 		}
 		if *asJSON {

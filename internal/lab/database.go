@@ -9,8 +9,8 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/prism-lb/prism/internal/config/schema"
 	"github.com/prism-lb/prism/internal/state"
-	"github.com/prism-lb/prism/pkg/config"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
 
@@ -102,7 +102,7 @@ func (s *Switch) Status(ctx context.Context, vip string) (Status, error) {
 
 func (s *Switch) readStatus(ctx context.Context, vip string) (Status, error) {
 	db := s.Redis.DB(sonic.StateDB)
-	rows, errRows := s.Redis.DB(sonic.ConfigDB).ReadTables(ctx, config.ConfigTables()...)
+	rows, errRows := s.Redis.DB(sonic.ConfigDB).ReadTables(ctx, schema.ConfigTables()...)
 	agent, errAgent := state.ReadAgent(ctx, db)
 	vips, errVIPs := state.ReadVIPs(ctx, db)
 	dips, errDIPs := state.ReadDIPs(ctx, db)

@@ -11,7 +11,6 @@ import (
 
 	"github.com/prism-lb/prism/internal/bmv2"
 	"github.com/prism-lb/prism/internal/localredis"
-	"github.com/prism-lb/prism/p4"
 )
 
 // RouterMAC is the address of every switch port, as SONiC has one for all.
@@ -79,9 +78,9 @@ func (s *Switch) StartPlane(ctx context.Context, prism string) (err error) {
 	if s.lab.options.BMv2 {
 		links := map[uint16]string{}
 		for _, p := range s.ports {
-			links[uint16(p.id)], links[uint16(p4.FixedPorts+p.id)] = p.front(), p.back()
+			links[uint16(p.id)], links[uint16(bmv2.FixedPorts+p.id)] = p.front(), p.back()
 		}
-		s.BMv2, err = bmv2.Start(ctx, bmv2.Options{Ports: links, CPUPort: p4.CPUPort, Namespace: s.Path(), Dir: s.Dir})
+		s.BMv2, err = bmv2.Start(ctx, bmv2.Options{Ports: links, CPUPort: bmv2.CPUPort, Namespace: s.Path(), Dir: s.Dir})
 		return err
 	}
 	args := []string{"switch", "--listen", s.Target(), "--state-dir", s.StateDir()}

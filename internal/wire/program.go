@@ -103,14 +103,14 @@ func (p *Program) Capacity() pipeline.Capacity {
 
 // Embedded returns a copy of the compiled pipeline. Its cookie is a hash of it.
 func Embedded() (*p4v1.ForwardingPipelineConfig, error) {
-	info := new(p4config.P4Info)
-	if err := proto.Unmarshal(p4.P4Info, info); err != nil {
+	info, encoded, device := new(p4config.P4Info), p4.P4Info(), p4.BMv2JSON()
+	if err := proto.Unmarshal(encoded, info); err != nil {
 		return nil, fmt.Errorf("embedded P4Info: %w", err)
 	}
-	sum := sha256.Sum256(slices.Concat(p4.P4Info, p4.BMv2JSON))
+	sum := sha256.Sum256(slices.Concat(encoded, device))
 	return &p4v1.ForwardingPipelineConfig{
 		P4Info:         info,
-		P4DeviceConfig: p4.BMv2JSON,
+		P4DeviceConfig: device,
 		Cookie:         &p4v1.ForwardingPipelineConfig_Cookie{Cookie: binary.BigEndian.Uint64(sum[:])},
 	}, nil
 }

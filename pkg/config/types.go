@@ -1,4 +1,6 @@
-// Package config holds Prism's configuration as typed, validated values.
+// Package config holds Prism's configuration as typed values. Package
+// config/parse makes them from rows of Redis, and validates them. Later releases
+// may add fields and constants.
 package config
 
 import (

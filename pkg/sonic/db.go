@@ -62,8 +62,8 @@ func LoadConfig(path string) (*Config, error) {
 	return c, nil
 }
 
-// DB is a client of one database. Databases may sit on different servers, so
-// no transaction can span two.
+// DB is a client of one database: go-redis's, with SONiC's protocols added.
+// Databases may sit on different servers, so no transaction can span two.
 type DB struct {
 	*redis.Client
 	name      string

@@ -12,8 +12,8 @@ import (
 	"time"
 )
 
-// ErrNotInitialized is a watch's status while CONFIG_DB is not loaded.
-var ErrNotInitialized = errors.New("CONFIG_DB is not loaded yet: its key " + InitializedKey +
+// errNotInitialized is a watch's status while CONFIG_DB is not loaded.
+var errNotInitialized = errors.New("CONFIG_DB is not loaded yet: its key " + InitializedKey +
 	" is not 1 (SONiC sets it; elsewhere, run: redis-cli -n 4 SET " + InitializedKey + " 1)")
 
 // A Change says what a row now holds.
@@ -33,9 +33,6 @@ type Change struct {
 // called one at a time, on the goroutine that called Watch.
 type WatchOptions struct {
 	Tables []string
-	// Keep, if set, picks the rows of interest. Others are never read. It must
-	// always give the same answer for a row.
-	Keep func(table, key string) bool
 	// OnChange gets every row in its first call, even if there are none, and
 	// afterwards those that differ. It may keep what it is given. The rows of
 	// one transaction come in one call, unless writers never pause.
@@ -128,7 +125,7 @@ func (w *watcher) step(ctx context.Context, sub *subscription) error {
 		if w.server != before {
 			w.relist, w.flushed = true, true
 		} else if !w.server.loaded {
-			w.report(ErrNotInitialized)
+			w.report(errNotInitialized)
 			break
 		} else {
 			w.deliver(rows, deleted)
@@ -159,7 +156,7 @@ func (w *watcher) gather(ctx context.Context, sub *subscription, deleted map[str
 		case overflow || w.relist && round == 0:
 			rows, err = w.list(ctx)
 		case len(events) > 0:
-			err = w.db.read(ctx, w.kept(slices.Collect(maps.Keys(events))), rows)
+			err = w.db.read(ctx, slices.Collect(maps.Keys(events)), rows)
 		default:
 			return rows, nil
 		}
@@ -176,14 +173,7 @@ func (w *watcher) list(ctx context.Context) (map[string]map[string]string, error
 	for key := range w.known {
 		rows[key] = nil
 	}
-	return rows, w.db.scan(ctx, w.Tables, func(keys []string) error { return w.db.read(ctx, w.kept(keys), rows) })
-}
-
-func (w *watcher) kept(keys []string) []string {
-	return slices.DeleteFunc(keys, func(key string) bool {
-		table, rest, _ := strings.Cut(key, w.db.separator)
-		return w.Keep != nil && !w.Keep(table, rest)
-	})
+	return rows, w.db.scan(ctx, w.Tables, func(keys []string) error { return w.db.read(ctx, keys, rows) })
 }
 
 // deliver hands over the rows that differ from what was last handed over.

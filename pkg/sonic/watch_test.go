@@ -2,7 +2,6 @@ package sonic_test
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"strconv"
 	"strings"
@@ -130,21 +129,14 @@ func TestWatchKeepsTransactionsWhole(t *testing.T) {
 func TestWatchSurvivesMoreEventsThanItRemembers(t *testing.T) {
 	t.Parallel()
 	db := redistest.Start(t).DB(sonic.ApplDB)
-	w := startWatch(t, db, sonic.WatchOptions{
-		Tables: []string{"ROUTE_TABLE"},
-		Keep:   func(_, key string) bool { return strings.HasSuffix(key, "9999") },
-	})
+	w := startWatch(t, db, tables("ROUTE_TABLE"))
 	w.expect()
 	err := db.WithTimeout(patience).Eval(t.Context(), `for i = 1, 70000 do redis.call('HSET', 'ROUTE_TABLE:' .. i, 'a', 'b') end return 0`, nil).Err()
 	if err != nil {
 		t.Fatal(err)
 	}
-	for seen := 0; seen < 7; {
-		for _, c := range receive(t, w.changes) {
-			if seen++; !strings.HasSuffix(c.Key, "9999") {
-				t.Fatalf("got row %s, which Keep turned down", c.Key)
-			}
-		}
+	for seen := 0; seen < 70000; {
+		seen += len(receive(t, w.changes))
 	}
 }
 
@@ -177,7 +169,7 @@ func TestWatchWaitsOutAConfigReload(t *testing.T) {
 	w.expect("T gone map[x:1]", "T kept map[x:1]")
 
 	do(t, db, "FLUSHDB")
-	for !errors.Is(receive(t, w.status), sonic.ErrNotInitialized) {
+	for !strings.Contains(fmt.Sprint(receive(t, w.status)), "not loaded yet") {
 	}
 	do(t, db, "SET", sonic.InitializedKey, "0")
 	do(t, db, "HSET", "T|kept", "x", "1")

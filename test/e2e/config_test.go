@@ -12,9 +12,9 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/prism-lb/prism/internal/config/schema"
 	"github.com/prism-lb/prism/internal/lab"
 	"github.com/prism-lb/prism/internal/state"
-	"github.com/prism-lb/prism/pkg/config"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
 
@@ -133,7 +133,7 @@ func TestApplyUnderTraffic(t *testing.T) {
 
 func (r *rig) configRows() map[string]map[string]string {
 	r.t.Helper()
-	rows, err := r.db(sonic.ConfigDB).ReadTables(r.t.Context(), append(config.ConfigTables(), "DEVICE_METADATA")...)
+	rows, err := r.db(sonic.ConfigDB).ReadTables(r.t.Context(), append(schema.ConfigTables(), "DEVICE_METADATA")...)
 	must(r.t, err)
 	return rows
 }

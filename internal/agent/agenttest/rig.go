@@ -14,10 +14,10 @@ import (
 	redislog "github.com/redis/go-redis/v9/logging"
 
 	"github.com/prism-lb/prism/internal/agent"
+	"github.com/prism-lb/prism/internal/config/schema"
 	"github.com/prism-lb/prism/internal/localredis"
 	"github.com/prism-lb/prism/internal/redistest"
 	"github.com/prism-lb/prism/internal/state"
-	"github.com/prism-lb/prism/pkg/config"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
 
@@ -117,7 +117,7 @@ func (r *Rig) Await(key, field string, value any) {
 // AwaitRead waits until STATE_DB reflects what CONFIG_DB holds now.
 func (r *Rig) AwaitRead() {
 	r.t.Helper()
-	rows, err := r.Config.ReadTables(r.t.Context(), config.ConfigTables()...)
+	rows, err := r.Config.ReadTables(r.t.Context(), schema.ConfigTables()...)
 	if err != nil {
 		r.t.Fatal(err)
 	}

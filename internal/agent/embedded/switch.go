@@ -15,9 +15,9 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"github.com/prism-lb/prism/internal/device"
+	"github.com/prism-lb/prism/internal/orchagent"
 	"github.com/prism-lb/prism/internal/p4rt"
 	"github.com/prism-lb/prism/internal/xdp"
-	orchagent "github.com/prism-lb/prism/orchagent-plugin"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
 

@@ -37,11 +37,12 @@ func levelName(l logrus.Level) string {
 func (l *Log) Follow(ctx context.Context, conf *sonic.DB) {
 	conf.Watch(ctx, sonic.WatchOptions{
 		Tables:   []string{loggerTable},
-		Keep:     func(_, key string) bool { return key == Component },
 		Unmarked: func() bool { return true },
 		OnChange: func(changes []sonic.Change) {
 			for _, c := range changes {
-				l.obey(c.Row)
+				if c.Key == Component {
+					l.obey(c.Row)
+				}
 			}
 		},
 	})

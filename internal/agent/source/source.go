@@ -15,6 +15,8 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"github.com/prism-lb/prism/internal/balancer"
+	"github.com/prism-lb/prism/internal/config/resolver"
+	"github.com/prism-lb/prism/internal/config/schema"
 	"github.com/prism-lb/prism/internal/state"
 	"github.com/prism-lb/prism/pkg/config"
 	"github.com/prism-lb/prism/pkg/sonic"
@@ -63,7 +65,7 @@ type Source struct {
 	conf     *layer
 	appl     *layer
 	forces   forces
-	resolver *config.Resolver
+	resolver *resolver.Resolver
 	resolved bool
 	marked   bool
 	dirty    bool
@@ -75,10 +77,10 @@ type Source struct {
 func New(o Options) *Source {
 	s := &Source{o: o, wake: make(chan struct{}, 1), conf: newLayer(o.Config), appl: newLayer(o.Appl), forces: forces{}}
 	saved := cmp.Or(o.Saved, &Memory{})
-	s.resolver, s.marked, s.dirty = config.NewResolver(saved.Rows), o.Marked || saved.Marked, true
+	s.resolver, s.marked, s.dirty = resolver.New(saved.Rows), o.Marked || saved.Marked, true
 	for key, row := range saved.Rows {
 		table, _, _ := strings.Cut(key, o.Appl.Separator())
-		if slices.Contains(config.ApplTables(), table) {
+		if slices.Contains(schema.ApplTables(), table) {
 			s.appl.rows[key] = row
 		} else {
 			s.conf.rows[key] = row
@@ -207,7 +209,7 @@ func (s *Source) Preview(rows config.Rows) config.Config {
 	s.mu.Lock()
 	inForce, appl := s.resolver.InForce(), maps.Clone(s.appl.rows)
 	s.mu.Unlock()
-	c, _ := config.NewResolver(inForce).Resolve(rows, appl)
+	c, _ := resolver.New(inForce).Resolve(rows, appl)
 	return c
 }
 

@@ -5,7 +5,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/prism-lb/prism/pkg/config"
+	"github.com/prism-lb/prism/internal/config/schema"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
 
@@ -24,7 +24,7 @@ func (s *Source) watchConfig(ctx context.Context) {
 		}
 	})
 	s.o.Config.Watch(ctx, sonic.WatchOptions{
-		Tables:   config.ConfigTables(),
+		Tables:   schema.ConfigTables(),
 		Unmarked: func() bool { return !s.knownMarked() },
 		OnStatus: func(err error) { s.status(s.conf, err) },
 		OnChange: func(changes []sonic.Change) {
@@ -58,7 +58,7 @@ func (s *Source) isMarked(ctx context.Context) bool {
 func (s *Source) watchAppl(ctx context.Context) {
 	first := true
 	s.o.Appl.Watch(ctx, sonic.WatchOptions{
-		Tables:   config.ApplTables(),
+		Tables:   schema.ApplTables(),
 		OnStatus: func(err error) { s.status(s.appl, err) },
 		OnChange: func(changes []sonic.Change) {
 			hold := !first || s.o.Appl.Exists(ctx, intactKey).Val() == 0
@@ -92,7 +92,7 @@ func (s *Source) Consume(ctx context.Context) {
 	var consumer sync.WaitGroup
 	defer consumer.Wait()
 	consumer.Go(func() {
-		s.o.Appl.Consume(ctx, func(err error) { s.o.Log.Debugf("cannot pop APPL_DB: %v", err) }, config.ApplTables()...)
+		s.o.Appl.Consume(ctx, func(err error) { s.o.Log.Debugf("cannot pop APPL_DB: %v", err) }, schema.ApplTables()...)
 	})
 	// The watch needs a moment to notice a flush, so the key has to be missing twice.
 	for missed := false; sleep(ctx, time.Second); {

@@ -8,6 +8,7 @@ import (
 	"github.com/prism-lb/prism/internal/bench"
 	"github.com/prism-lb/prism/internal/model"
 	"github.com/prism-lb/prism/pkg/config"
+	"github.com/prism-lb/prism/pkg/config/parse"
 )
 
 // Poll measures CPU and the events' delay at each of these values of poll_interval_ms.
@@ -16,7 +17,7 @@ func Poll(ctx context.Context, r *bench.Run, o Options, intervals []int) error {
 		return config.Rows{"PRISM_GLOBAL|global": {"poll_interval_ms": strconv.Itoa(ms)}}
 	}
 	for _, ms := range intervals {
-		if _, err := config.Parse(setting(ms)); err != nil {
+		if _, err := parse.Rows(setting(ms)); err != nil {
 			return err
 		}
 	}

@@ -15,6 +15,7 @@ import (
 	"github.com/prism-lb/prism/internal/bench/load"
 	"github.com/prism-lb/prism/internal/sct"
 	"github.com/prism-lb/prism/pkg/config"
+	"github.com/prism-lb/prism/pkg/config/parse"
 )
 
 // Options are the benchmark's sizes.
@@ -46,7 +47,7 @@ func Run(ctx context.Context, r *bench.Run, o Options) error {
 	if o.Lifetime < time.Second || o.WarmUp < 0 || o.Duration < time.Second {
 		return errors.New("the lifetime and the duration must be a second or more, and the warm-up not negative")
 	}
-	cfg, err := config.Parse(o.Rows())
+	cfg, err := parse.Rows(o.Rows())
 	if err != nil {
 		return err
 	}

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/prism-lb/prism/internal/config/resolver"
 	"github.com/prism-lb/prism/internal/config/schema"
 	"github.com/prism-lb/prism/internal/state"
 	"github.com/prism-lb/prism/pkg/config"
@@ -17,7 +18,7 @@ import (
 // its user should know. A clash that was there before does not stand in its way,
 // unless a file repeats it. Force allows a change that cuts a VIP's connections.
 func (e *Edit) Check(ctx context.Context, force bool) (notes []string, err error) {
-	r := config.NewResolver(nil)
+	r := resolver.New(nil)
 	before, wereBad := r.Resolve(e.before, e.appl)
 	after, bad := r.Resolve(e.after, e.appl)
 	known := map[config.RowError]bool{}

@@ -29,11 +29,11 @@ type Edit struct {
 
 // Begin reads the configuration.
 func Begin(ctx context.Context, dbs Databases) (*Edit, error) {
-	before, err := dbs.Config.ReadTables(ctx, config.ConfigTables()...)
+	before, err := dbs.Config.ReadTables(ctx, schema.ConfigTables()...)
 	if err != nil {
 		return nil, fmt.Errorf("reading CONFIG_DB: %w", err)
 	}
-	appl, err := dbs.Appl.ReadTables(ctx, config.ApplTables()...)
+	appl, err := dbs.Appl.ReadTables(ctx, schema.ApplTables()...)
 	if err != nil {
 		return nil, fmt.Errorf("reading APPL_DB: %w", err)
 	}

@@ -13,7 +13,6 @@ import (
 	"github.com/prism-lb/prism/internal/localredis"
 	"github.com/prism-lb/prism/internal/redistest"
 	"github.com/prism-lb/prism/internal/state"
-	"github.com/prism-lb/prism/pkg/config"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
 
@@ -71,7 +70,7 @@ func TestAFileIsOneTransaction(t *testing.T) {
 	}
 	e, calls := fromFile(t, dbs, text), []int{}
 	done := make(chan error)
-	dbs.Config.Watch(ctx, sonic.WatchOptions{Tables: config.ConfigTables(), OnChange: func(changes []sonic.Change) {
+	dbs.Config.Watch(ctx, sonic.WatchOptions{Tables: schema.ConfigTables(), OnChange: func(changes []sonic.Change) {
 		if calls = append(calls, len(changes)); len(calls) == 1 {
 			go func() { done <- e.Commit(t.Context(), false) }()
 		} else {
@@ -85,7 +84,7 @@ func TestAFileIsOneTransaction(t *testing.T) {
 
 // publish plays an agent that has read CONFIG_DB.
 func publish(t *testing.T, dbs Databases, r state.Report) {
-	rows, err := dbs.Config.ReadTables(t.Context(), config.ConfigTables()...)
+	rows, err := dbs.Config.ReadTables(t.Context(), schema.ConfigTables()...)
 	must(t, err)
 	r.Agent = state.Agent{Status: state.Running, Heartbeat: time.Now().Unix() + 2, ConfigDigest: state.Digest(rows)}
 	must(t, state.NewWriter(dbs.State).Write(t.Context(), &r))

@@ -79,7 +79,7 @@ func (w *waiter) poll(ctx context.Context) (Progress, error) {
 		return Progress{Text: "the agent is " + agent.Status + " (" + agent.Reason + ")"}, nil
 	}
 	if w.rows == nil {
-		rows, err := w.dbs.Config.ReadTables(ctx, config.ConfigTables()...)
+		rows, err := w.dbs.Config.ReadTables(ctx, schema.ConfigTables()...)
 		if err != nil || state.Digest(rows) != agent.ConfigDigest {
 			return Progress{Text: "the agent has not read the change yet"}, err
 		}

@@ -17,7 +17,7 @@ import (
 const maxErrors = 20
 
 // A File is what a configuration file asks for. Each row is good field by field;
-// the rules between fields and rows are left to package config.
+// the rules between fields and rows are left to package resolver.
 type File struct {
 	Name string
 	// Rows are in clean spelling, by their keys in CONFIG_DB.
@@ -56,7 +56,7 @@ func (f *File) read(r io.Reader) ([]mistake, error) {
 	if err != nil {
 		return nil, err
 	}
-	top, err := parse(text)
+	top, err := parseText(text)
 	if err != nil {
 		return nil, err
 	}

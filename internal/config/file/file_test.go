@@ -15,7 +15,7 @@ import (
 	"golang.org/x/text/encoding/unicode/utf32"
 
 	"github.com/prism-lb/prism/internal/config/schema"
-	"github.com/prism-lb/prism/pkg/config"
+	"github.com/prism-lb/prism/pkg/config/parse"
 )
 
 func read(text string) (*File, error) { return Read("f", strings.NewReader(text)) }
@@ -36,7 +36,7 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	if _, err := config.Parse(want.Rows); err != nil || len(want.Rows) != 10 {
+	if _, err := parse.Rows(want.Rows); err != nil || len(want.Rows) != 10 {
 		t.Fatalf("the sample has %d rows, and %v", len(want.Rows), err)
 	}
 	encode := func(e encoding.Encoding) func(string) string {

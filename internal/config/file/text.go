@@ -43,8 +43,8 @@ func decode(data []byte) ([]byte, error) {
 
 var plain = strings.NewReplacer("\r\r\n", "\n", "\r\n", "\n", "\r", "\n", "\ufeff", "", "\u200b", "", "\u00a0", " ")
 
-// parse returns the top of a YAML or JSON text, or nil if it holds nothing.
-func parse(text []byte) (*yaml.Node, error) {
+// parseText returns the top of a YAML or JSON text, or nil if it holds nothing.
+func parseText(text []byte) (*yaml.Node, error) {
 	if json.Valid(text) { // some JSON, such as a surrogate pair, is not YAML
 		p := jsonParser{Decoder: json.NewDecoder(bytes.NewReader(text)), text: text, line: 1}
 		p.UseNumber()

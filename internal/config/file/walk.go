@@ -10,7 +10,6 @@ import (
 	"gopkg.in/yaml.v3"
 
 	"github.com/prism-lb/prism/internal/config/schema"
-	"github.com/prism-lb/prism/pkg/config"
 )
 
 // maxSteps bounds a walk, which aliases could otherwise make endless. It is
@@ -98,7 +97,7 @@ func (w *walker) table(e entry) {
 			return
 		}
 	}
-	w.fail(e.line, schema.Unknown("table", e.name, config.ConfigTables()))
+	w.fail(e.line, schema.Unknown("table", e.name, schema.ConfigTables()))
 }
 
 // speakFor notes a table as given. Pools and their servers go together.

@@ -67,6 +67,27 @@ type Table struct {
 // Tables lists every table, those that others depend on first.
 var Tables = []*Table{Global, Port, Pool, VIP, DIP}
 
+// ConfigTables names the tables in CONFIG_DB.
+func ConfigTables() []string {
+	var names []string
+	for _, t := range Tables {
+		names = append(names, t.Name)
+	}
+	return names
+}
+
+// ApplTables names the tables of APPL_DB through which a controller adds rows,
+// or overrides CONFIG_DB's field by field.
+func ApplTables() []string {
+	var names []string
+	for _, t := range Tables {
+		if t.Appl != "" {
+			names = append(names, t.Appl)
+		}
+	}
+	return names
+}
+
 const (
 	day      = 24 * 60 * 60
 	hostPort = `([A-Za-z0-9._\-]+|\[[0-9A-Fa-f:.]+\])`

@@ -13,7 +13,6 @@ import (
 	"github.com/prism-lb/prism/internal/need"
 	"github.com/prism-lb/prism/internal/p4rt"
 	"github.com/prism-lb/prism/internal/pipeline"
-	"github.com/prism-lb/prism/p4"
 )
 
 // Serve serves a plane on a unix socket, until stop is called or the test ends.
@@ -49,7 +48,7 @@ func ServeAt(t testing.TB, plane pipeline.Plane, address string, s p4rt.Security
 func BMv2(t testing.TB) *bmv2.Switch {
 	t.Helper()
 	need.P4Tool(t, bmv2.Program)
-	s, err := bmv2.Start(t.Context(), bmv2.Options{Dir: shortDir(t), CPUPort: p4.CPUPort})
+	s, err := bmv2.Start(t.Context(), bmv2.Options{Dir: shortDir(t), CPUPort: bmv2.CPUPort})
 	if err != nil {
 		t.Fatal(err)
 	}

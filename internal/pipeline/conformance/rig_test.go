@@ -24,7 +24,6 @@ import (
 	"github.com/prism-lb/prism/internal/pipeline/pipetest"
 	"github.com/prism-lb/prism/internal/target"
 	"github.com/prism-lb/prism/internal/xdp"
-	"github.com/prism-lb/prism/p4"
 )
 
 var must = pipetest.Must
@@ -212,10 +211,10 @@ func startBMv2(t *testing.T, r *rig) string {
 	need.P4Tool(t, bmv2.Program)
 	ports := map[uint16]string{}
 	r.wire(t, func(port uint16, front, back netlink.Link) {
-		ports[port], ports[p4.FixedPorts+port] = front.Attrs().Name, back.Attrs().Name
+		ports[port], ports[bmv2.FixedPorts+port] = front.Attrs().Name, back.Attrs().Name
 	})
 	dir := shortDir(t)
-	s, err := bmv2.Start(t.Context(), bmv2.Options{Ports: ports, CPUPort: p4.CPUPort, Dir: dir})
+	s, err := bmv2.Start(t.Context(), bmv2.Options{Ports: ports, CPUPort: bmv2.CPUPort, Dir: dir})
 	must(t, err)
 	t.Cleanup(func() {
 		s.Stop()

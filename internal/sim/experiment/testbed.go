@@ -13,6 +13,7 @@ import (
 	"github.com/prism-lb/prism/internal/pipeline"
 	"github.com/prism-lb/prism/internal/sim/rig"
 	"github.com/prism-lb/prism/pkg/config"
+	"github.com/prism-lb/prism/pkg/config/parse"
 )
 
 // The paper's switch is polled every 10 ms, and takes 25,000 writes a second. It
@@ -44,7 +45,7 @@ type testbed struct {
 }
 
 func newTestbed(s setup) (*testbed, error) {
-	c, err := config.Parse(config.Rows{
+	c, err := parse.Rows(config.Rows{
 		"PRISM_VIP|v":   {"address": "10.200.0.1", "port": fmt.Sprint(port), "bins": fmt.Sprint(s.dips)},
 		"PRISM_DIP|v|s": {"address": "10.0.0.1"},
 	})

@@ -1,4 +1,4 @@
-package config_test
+package resolver_test
 
 import (
 	"cmp"
@@ -10,7 +10,9 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/prism-lb/prism/internal/config/resolver"
 	"github.com/prism-lb/prism/pkg/config"
+	"github.com/prism-lb/prism/pkg/config/parse"
 )
 
 // randomLine changes a row, among so few names and addresses that clashes are common.
@@ -65,19 +67,19 @@ func broken(c config.Config) error {
 }
 
 // check resolves rows, and checks what must hold whatever came before.
-func check(t *testing.T, r *config.Resolver, rows config.Rows) {
+func check(t *testing.T, r *resolver.Resolver, rows config.Rows) {
 	t.Helper()
 	c, errs := r.Resolve(rows, nil)
 	if err := broken(c); err != nil {
 		t.Fatalf("%v\nrows %v", err, rows)
 	}
-	if again, err := config.Parse(r.InForce()); err != nil || !reflect.DeepEqual(again, c) {
+	if again, err := parse.Rows(r.InForce()); err != nil || !reflect.DeepEqual(again, c) {
 		t.Fatalf("the rows in force give %s, %v; want %s", summary(again), err, summary(c))
 	}
 	if again, errsAgain := r.Resolve(rows, nil); !reflect.DeepEqual(again, c) || !reflect.DeepEqual(errs, errsAgain) {
 		t.Fatalf("the same rows gave %s, %q and then %s, %q", summary(c), errs, summary(again), errsAgain)
 	}
-	whole, err := config.Parse(rows)
+	whole, err := parse.Rows(rows)
 	if (err == nil) != (len(errs) == 0) || err == nil && !reflect.DeepEqual(whole, c) {
 		t.Fatalf("history matters: got %s, %q; afresh %s, %v", summary(c), errs, summary(whole), err)
 	}
@@ -91,8 +93,8 @@ func check(t *testing.T, r *config.Resolver, rows config.Rows) {
 func TestRandomHistories(t *testing.T) {
 	for seed := range uint64(60) {
 		t.Run(fmt.Sprint("seed", seed), func(t *testing.T) {
-			random, r, rows := rand.New(rand.NewPCG(seed, 0)), config.NewResolver(nil), config.Rows{}
-			other, otherRows := config.NewResolver(nil), config.Rows{}
+			random, r, rows := rand.New(rand.NewPCG(seed, 0)), resolver.New(nil), config.Rows{}
+			other, otherRows := resolver.New(nil), config.Rows{}
 			for i := range 50 {
 				for range 1 + random.IntN(4) {
 					write(rows, randomLine(random))
@@ -120,7 +122,7 @@ func FuzzRows(f *testing.F) {
 	}
 	f.Add("PRISM_GLOBAL|global\tnat_exempt@\t10.0.0.1/8, ::1\ttarget\t'[::1]:9559'\nPRISM_POOL|a\tslow_start\t1m\nPRISM_PORT|e\tid\t1")
 	f.Fuzz(func(t *testing.T, history string) {
-		r, rows := config.NewResolver(nil), config.Rows{}
+		r, rows := resolver.New(nil), config.Rows{}
 		for batch := range strings.SplitSeq(history, "\n\n") {
 			for line := range strings.SplitSeq(batch, "\n") {
 				words := strings.Split(line, "\t")

@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/prism-lb/prism/internal/balancer"
-	"github.com/prism-lb/prism/orchagent-plugin/internal/topology"
+	"github.com/prism-lb/prism/internal/orchagent/topology"
 )
 
 // memory is what has been resolved so far. It carries next hops across a flush.

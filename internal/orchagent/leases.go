@@ -8,7 +8,7 @@ import (
 	"github.com/redis/go-redis/v9"
 	"github.com/sirupsen/logrus"
 
-	"github.com/prism-lb/prism/orchagent-plugin/internal/topology"
+	"github.com/prism-lb/prism/internal/orchagent/topology"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
 

@@ -1,30 +1,31 @@
-package config
+package resolver
 
 import (
 	"net/netip"
 
 	"github.com/prism-lb/prism/internal/config/schema"
+	"github.com/prism-lb/prism/pkg/config"
 )
 
 // The rules between rows. A fault reads the same whichever row came last.
 
-func checkTunnel(g Global, v VIP) *schema.Fault {
-	if v.Mode == ModeVXLAN && !g.TunnelSource.IsValid() {
+func checkTunnel(g config.Global, v config.VIP) *schema.Fault {
+	if v.Mode == config.ModeVXLAN && !g.TunnelSource.IsValid() {
 		return faultf("mode", `VIP %s has mode "vxlan", which needs tunnel_source; set that in PRISM_GLOBAL|global`, v.Name)
 	}
 	return nil
 }
 
 // checkPair reports why d cannot be a server of v.
-func checkPair(g Global, v VIP, d DIP) *schema.Fault {
+func checkPair(g config.Global, v config.VIP, d config.DIP) *schema.Fault {
 	switch {
-	case v.Mode == ModeNAT && d.Address.Is4() != v.Address.Is4():
+	case v.Mode == config.ModeNAT && d.Address.Is4() != v.Address.Is4():
 		return faultf("address", "server %s has address %s and VIP %s has %s, but mode nat cannot join IPv4 to IPv6; use one family",
 			d.Name, d.Address, v.Name, v.Address)
-	case v.Mode == ModeVXLAN && d.Address.Is4() != g.TunnelSource.Is4():
+	case v.Mode == config.ModeVXLAN && d.Address.Is4() != g.TunnelSource.Is4():
 		return faultf("address", "server %s of VIP %s has address %s and tunnel_source is %s, but a tunnel cannot join IPv4 to IPv6; use one family",
 			d.Name, v.Name, d.Address, g.TunnelSource)
-	case v.Mode != ModeNAT && d.Port != 0 && d.Port != v.Port:
+	case v.Mode != config.ModeNAT && d.Port != 0 && d.Port != v.Port:
 		return faultf("port", "server %s has port %d and VIP %s has %d, but mode %s cannot rewrite ports; leave the server's port out, or use mode nat",
 			d.Name, d.Port, v.Name, v.Port, v.Mode)
 	}

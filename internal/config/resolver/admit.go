@@ -1,9 +1,10 @@
-package config
+package resolver
 
 import (
 	"slices"
 
 	"github.com/prism-lb/prism/internal/config/schema"
+	"github.com/prism-lb/prism/pkg/config"
 )
 
 // maxTries bounds the searches for changes that fit only after one another.
@@ -78,7 +79,7 @@ func (l *ledger) replace(rows ...version) faults {
 // do not suit it. They carry no traffic yet, and had the VIP come first they
 // would have been the ones refused.
 func (l *ledger) addFirstVIP(v version, refused faults) {
-	pool := v.value.(VIP).Pool
+	pool := v.value.(config.VIP).Pool
 	m := l.pool(pool)
 	if len(m.vips) > 0 {
 		return

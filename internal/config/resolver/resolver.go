@@ -1,4 +1,6 @@
-package config
+// Package resolver decides which rows of the configuration are in force, and
+// makes typed values of them.
+package resolver
 
 import (
 	"cmp"
@@ -6,6 +8,7 @@ import (
 	"slices"
 
 	"github.com/prism-lb/prism/internal/config/schema"
+	"github.com/prism-lb/prism/pkg/config"
 )
 
 // A Resolver decides which rows are in force while the databases change. A row
@@ -17,7 +20,7 @@ type Resolver struct {
 	bad     map[string]*source // those with a fault of their own
 	pending map[schema.ID]bool // rows that may not be in force as written
 	ledger  *ledger
-	config  Config
+	config  config.Config
 	calls   uint64
 }
 
@@ -29,9 +32,9 @@ type source struct {
 	seen       uint64 // the last call that had it
 }
 
-// NewResolver returns a Resolver that goes on from what an earlier one's
+// New returns a Resolver that goes on from what an earlier one's
 // InForce returned, or from nothing.
-func NewResolver(inForce Rows) *Resolver {
+func New(inForce config.Rows) *Resolver {
 	r := &Resolver{
 		sources: map[string]*source{},
 		bad:     map[string]*source{},
@@ -48,7 +51,7 @@ func NewResolver(inForce Rows) *Resolver {
 // configuration in force and the rows refused, in order of key. Only the rows
 // that differ from the last call's are parsed. The Config shares memory with
 // later ones, so nobody may change it.
-func (r *Resolver) Resolve(configDB, applDB Rows) (Config, []*RowError) {
+func (r *Resolver) Resolve(configDB, applDB config.Rows) (config.Config, []*config.RowError) {
 	r.calls++
 	if seen := r.read(configDB) + r.read(applDB); seen != len(r.sources) {
 		for key, s := range r.sources {
@@ -63,7 +66,7 @@ func (r *Resolver) Resolve(configDB, applDB Rows) (Config, []*RowError) {
 // Update is Resolve for a caller that knows what has changed: it takes only
 // those rows, of either database, with nil for a row that is gone. Its cost does
 // not grow with the number of servers in other pools.
-func (r *Resolver) Update(changed Rows) (Config, []*RowError) {
+func (r *Resolver) Update(changed config.Rows) (config.Config, []*config.RowError) {
 	r.calls++
 	r.read(changed)
 	for key, row := range changed {
@@ -82,8 +85,8 @@ func (r *Resolver) Update(changed Rows) (Config, []*RowError) {
 
 // InForce returns the rows behind the last Config, in clean spelling, each under
 // the key that it has in its database. Nobody may change the rows.
-func (r *Resolver) InForce() Rows {
-	rows := make(Rows, len(r.ledger.rows))
+func (r *Resolver) InForce() config.Rows {
+	rows := make(config.Rows, len(r.ledger.rows))
 	for id, v := range r.ledger.rows {
 		if v.config != nil {
 			rows[id.Key()] = v.config
@@ -96,7 +99,7 @@ func (r *Resolver) InForce() Rows {
 }
 
 // read notes the rows that have changed, and returns how many sources it saw.
-func (r *Resolver) read(rows Rows) (seen int) {
+func (r *Resolver) read(rows config.Rows) (seen int) {
 	for key, row := range rows {
 		s := r.sources[key]
 		if row == nil || s != nil && s.seen == r.calls {
@@ -213,17 +216,17 @@ func (r *Resolver) admitHalf(id schema.ID) bool {
 	return false
 }
 
-func (r *Resolver) errors(refused faults) []*RowError {
-	var errs []*RowError
+func (r *Resolver) errors(refused faults) []*config.RowError {
+	var errs []*config.RowError
 	for key, s := range r.bad {
-		errs = append(errs, &RowError{key, s.fault.Field, s.fault.Err.Error()})
+		errs = append(errs, &config.RowError{Key: key, Field: s.fault.Field, Reason: s.fault.Err.Error()})
 	}
 	for id, fault := range refused {
 		if key := r.blame(id, fault); r.bad[key] == nil {
-			errs = append(errs, &RowError{key, fault.Field, fault.Err.Error()})
+			errs = append(errs, &config.RowError{Key: key, Field: fault.Field, Reason: fault.Err.Error()})
 		}
 	}
-	slices.SortFunc(errs, func(a, b *RowError) int { return cmp.Compare(a.Key, b.Key) })
+	slices.SortFunc(errs, func(a, b *config.RowError) int { return cmp.Compare(a.Key, b.Key) })
 	return errs
 }
 

@@ -5,7 +5,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/prism-lb/prism/orchagent-plugin/internal/topology"
+	"github.com/prism-lb/prism/internal/orchagent/topology"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
 

@@ -1,4 +1,4 @@
-package config
+package resolver
 
 import (
 	"cmp"
@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/prism-lb/prism/internal/config/schema"
+	"github.com/prism-lb/prism/pkg/config"
 )
 
 // layers is what each database says of a row, in clean spelling. A database
@@ -31,8 +32,8 @@ type version struct {
 type ledger struct {
 	rows   map[schema.ID]version
 	count  map[*schema.Table]int
-	global Global
-	vips   map[string]VIP
+	global config.Global
+	vips   map[string]config.VIP
 	pools  map[string]*members
 	ports  map[uint16]string
 	claims map[claim]holder
@@ -44,7 +45,7 @@ type ledger struct {
 // members are the rows that name a pool.
 type members struct {
 	vips []string
-	dips map[string]DIP
+	dips map[string]config.DIP
 }
 
 // A claim is an address and port that only one row may have: within a pool,
@@ -61,7 +62,7 @@ func newLedger() *ledger {
 	return &ledger{
 		rows:   map[schema.ID]version{},
 		count:  map[*schema.Table]int{},
-		vips:   map[string]VIP{},
+		vips:   map[string]config.VIP{},
 		pools:  map[string]*members{},
 		ports:  map[uint16]string{},
 		claims: map[claim]holder{},
@@ -73,13 +74,13 @@ func newLedger() *ledger {
 func (l *ledger) pool(name string) *members {
 	l.stale[name] = true
 	if l.pools[name] == nil {
-		l.pools[name] = &members{dips: map[string]DIP{}}
+		l.pools[name] = &members{dips: map[string]config.DIP{}}
 	}
 	return l.pools[name]
 }
 
-func (m *members) sorted() []DIP {
-	return slices.SortedFunc(maps.Values(m.dips), func(a, b DIP) int { return cmp.Compare(a.Name, b.Name) })
+func (m *members) sorted() []config.DIP {
+	return slices.SortedFunc(maps.Values(m.dips), func(a, b config.DIP) int { return cmp.Compare(a.Name, b.Name) })
 }
 
 // add puts in force a row that has no version in force, or changes nothing.
@@ -89,18 +90,18 @@ func (l *ledger) add(v version) (fault *schema.Fault) {
 		return faultf("", "%s holds at most %d rows; delete one first", table.Name, table.MaxRows)
 	}
 	switch value := v.value.(type) {
-	case Global:
+	case config.Global:
 		fault = l.setGlobal(value)
 	case port:
 		if other, taken := l.ports[uint16(value)]; taken {
 			return faultf("id", "id %d belongs to port %s; give each port its own", value, other)
 		}
 		l.ports[uint16(value)] = v.id.Name
-	case Pool:
+	case config.Pool:
 		l.pool(value.Name)
-	case VIP:
+	case config.VIP:
 		fault = l.addVIP(value)
-	case DIP:
+	case config.DIP:
 		fault = l.addDIP(v.id.Pool, value)
 	}
 	if fault == nil {
@@ -122,17 +123,17 @@ func (l *ledger) remove(id schema.ID) version {
 	switch value := v.value.(type) {
 	case port:
 		delete(l.ports, uint16(value))
-	case Pool:
+	case config.Pool:
 		l.pool(value.Name)
-	case VIP:
+	case config.VIP:
 		l.removeVIP(value)
-	case DIP:
+	case config.DIP:
 		l.removeDIP(id.Pool, value)
 	}
 	return v
 }
 
-func (l *ledger) setGlobal(g Global) *schema.Fault {
+func (l *ledger) setGlobal(g config.Global) *schema.Fault {
 	if g.TunnelSource != l.global.TunnelSource {
 		for _, name := range slices.Sorted(maps.Keys(l.vips)) {
 			v := l.vips[name]
@@ -149,7 +150,7 @@ func (l *ledger) setGlobal(g Global) *schema.Fault {
 	return nil
 }
 
-func (l *ledger) addVIP(v VIP) *schema.Fault {
+func (l *ledger) addVIP(v config.VIP) *schema.Fault {
 	if l.bins+v.Bins > schema.MaxBins {
 		return faultf("bins", "bins %d: all VIPs together have at most %d bins, and %d are left; give some VIPs fewer",
 			v.Bins, schema.MaxBins, schema.MaxBins-l.bins)
@@ -172,7 +173,7 @@ func (l *ledger) addVIP(v VIP) *schema.Fault {
 	return nil
 }
 
-func (l *ledger) removeVIP(v VIP) {
+func (l *ledger) removeVIP(v config.VIP) {
 	m := l.pool(v.Pool)
 	for _, d := range m.dips {
 		l.unpair(v, d)
@@ -183,7 +184,7 @@ func (l *ledger) removeVIP(v VIP) {
 	delete(l.claims, vipClaim(v))
 }
 
-func (l *ledger) addDIP(pool string, d DIP) *schema.Fault {
+func (l *ledger) addDIP(pool string, d config.DIP) *schema.Fault {
 	if other, taken := l.claims[dipClaim(pool, d)]; taken {
 		return sameServer(pool, other.dip, d.Name, d.Address)
 	}
@@ -198,7 +199,7 @@ func (l *ledger) addDIP(pool string, d DIP) *schema.Fault {
 	return nil
 }
 
-func (l *ledger) removeDIP(pool string, d DIP) {
+func (l *ledger) removeDIP(pool string, d config.DIP) {
 	m := l.pool(pool)
 	for _, name := range m.vips {
 		l.unpair(l.vips[name], d)
@@ -208,7 +209,7 @@ func (l *ledger) removeDIP(pool string, d DIP) {
 }
 
 // pair makes d a server of v.
-func (l *ledger) pair(v VIP, d DIP) *schema.Fault {
+func (l *ledger) pair(v config.VIP, d config.DIP) *schema.Fault {
 	if l.pairs >= schema.MaxServers {
 		return faultf("", "all VIPs together have at most %d servers, and a shared pool counts for each of its VIPs; delete some first", schema.MaxServers)
 	}
@@ -223,14 +224,14 @@ func (l *ledger) pair(v VIP, d DIP) *schema.Fault {
 }
 
 // unpair undoes pair, if that succeeded.
-func (l *ledger) unpair(v VIP, d DIP) {
+func (l *ledger) unpair(v config.VIP, d config.DIP) {
 	if c := pairClaim(v, d); l.claims[c] == (holder{v.Name, d.Name}) {
 		delete(l.claims, c)
 		l.pairs--
 	}
 }
 
-func (l *ledger) claim(c claim, v VIP, dip string) *schema.Fault {
+func (l *ledger) claim(c claim, v config.VIP, dip string) *schema.Fault {
 	h := holder{v.Name, dip}
 	if other, taken := l.claims[c]; taken {
 		return clash(c.addr, v.Pool, other, h)
@@ -239,15 +240,15 @@ func (l *ledger) claim(c claim, v VIP, dip string) *schema.Fault {
 	return nil
 }
 
-func vipClaim(v VIP) claim { return claim{addr: netip.AddrPortFrom(v.Address, v.Port)} }
+func vipClaim(v config.VIP) claim { return claim{addr: netip.AddrPortFrom(v.Address, v.Port)} }
 
-func dipClaim(pool string, d DIP) claim {
+func dipClaim(pool string, d config.DIP) claim {
 	return claim{pool: pool, addr: netip.AddrPortFrom(d.Address, d.Port)}
 }
 
-func pairClaim(v VIP, d DIP) claim {
+func pairClaim(v config.VIP, d config.DIP) claim {
 	c := claim{addr: netip.AddrPortFrom(d.Address, cmp.Or(d.Port, v.Port))}
-	if v.Mode != ModeNAT {
+	if v.Mode != config.ModeNAT {
 		c.vip = v.Name
 	}
 	return c
@@ -255,8 +256,8 @@ func pairClaim(v VIP, d DIP) claim {
 
 // snapshot returns the rows in force as a Config. It shares with the previous
 // snapshot the pools that have not changed.
-func (l *ledger) snapshot(previous Config) Config {
-	c := Config{Global: l.global, VIPs: maps.Clone(l.vips), Pools: map[string]Pool{}, Ports: map[string]uint16{}}
+func (l *ledger) snapshot(previous config.Config) config.Config {
+	c := config.Config{Global: l.global, VIPs: maps.Clone(l.vips), Pools: map[string]config.Pool{}, Ports: map[string]uint16{}}
 	for id, name := range l.ports {
 		c.Ports[name] = id
 	}
@@ -264,7 +265,7 @@ func (l *ledger) snapshot(previous Config) Config {
 	defaults := typedPool("", fields{table: schema.Pool})
 	for name := range l.stale {
 		m := l.pools[name]
-		pool, hasRow := l.rows[schema.ID{Table: schema.Pool, Name: name}].value.(Pool)
+		pool, hasRow := l.rows[schema.ID{Table: schema.Pool, Name: name}].value.(config.Pool)
 		if !hasRow {
 			pool = defaults
 		}

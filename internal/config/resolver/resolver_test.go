@@ -1,4 +1,4 @@
-package config_test
+package resolver_test
 
 import (
 	"cmp"
@@ -11,7 +11,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/prism-lb/prism/internal/config/resolver"
 	"github.com/prism-lb/prism/pkg/config"
+	"github.com/prism-lb/prism/pkg/config/parse"
 )
 
 // write applies lines such as "PRISM_VIP|web port=80", which replaces a row, and
@@ -48,7 +50,7 @@ func summary(c config.Config) string {
 }
 
 func TestUpdateTakesOnlyChanges(t *testing.T) {
-	r := config.NewResolver(write(config.Rows{}, web, s1, "PRISM_DIP|web|2.0.0.2"))
+	r := resolver.New(write(config.Rows{}, web, s1, "PRISM_DIP|web|2.0.0.2"))
 	c, errs := r.Update(write(config.Rows{"PRISM_DIP|web|2.0.0.2": nil}, "PRISM_DIP_TABLE:web:s1 weight=3"))
 	if got := summary(c); got != "web/s1=2.0.0.1*3 web=1.0.0.1:80" || errs != nil {
 		t.Errorf("got %s, %v", got, errs)
@@ -56,7 +58,7 @@ func TestUpdateTakesOnlyChanges(t *testing.T) {
 }
 
 func TestDefaults(t *testing.T) {
-	c, err := config.Parse(write(config.Rows{}, "PRISM_VIP|web address=10.200.0.1 port=80", "PRISM_DIP|web|10.0.1.2 NULL=NULL",
+	c, err := parse.Rows(write(config.Rows{}, "PRISM_VIP|web address=10.200.0.1 port=80", "PRISM_DIP|web|10.0.1.2 NULL=NULL",
 		"PRISM_PORT|Ethernet4 id=2", "PRISM_GLOBAL|global nat_exempt@=10.9.0.0/16", "PORT|Ethernet0 mtu=9100"))
 	want := config.Config{
 		Global: config.Global{
@@ -170,11 +172,11 @@ func TestStories(t *testing.T) {
 	for name, steps := range stories {
 		for _, restart := range []bool{false, true} {
 			t.Run(fmt.Sprintf("%s/restart=%v", name, restart), func(t *testing.T) {
-				rows, r := write(config.Rows{}, web, s1), config.NewResolver(nil)
+				rows, r := write(config.Rows{}, web, s1), resolver.New(nil)
 				r.Resolve(rows, nil)
 				for i, s := range steps {
 					if restart {
-						r = config.NewResolver(throughJSON(t, r.InForce()))
+						r = resolver.New(throughJSON(t, r.InForce()))
 					}
 					c, errs := r.Resolve(write(rows, s.write...), nil)
 					if got, want := summary(c), cmp.Or(s.inForce, base); got != want {
@@ -213,7 +215,7 @@ func large(vips, serversEach int) config.Rows {
 }
 
 func TestLimits(t *testing.T) {
-	if c, err := config.Parse(large(1000, 10)); err != nil || len(c.VIPs) != 1000 {
+	if c, err := parse.Rows(large(1000, 10)); err != nil || len(c.VIPs) != 1000 {
 		t.Errorf("1,000 VIPs and 10,000 servers: got %d VIPs, %v", len(c.VIPs), err)
 	}
 	narrow := large(2049, 0)
@@ -227,7 +229,7 @@ func TestLimits(t *testing.T) {
 		"PRISM_VIP|w: all VIPs together have at most 32768 servers":                                 write(large(1, 16385), "PRISM_VIP|w address=1.1.1.1 port=81 pool=v0000"),
 		"VIP name": write(config.Rows{}, "PRISM_VIP|"+strings.Repeat("x", 65)+" address=1.1.1.1 port=81"),
 	} {
-		if _, err := config.Parse(rows); err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "\n") {
+		if _, err := parse.Rows(rows); err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "\n") {
 			t.Errorf("got %.300v, want only %s", err, want)
 		}
 	}
@@ -236,14 +238,14 @@ func TestLimits(t *testing.T) {
 func BenchmarkParse(b *testing.B) {
 	rows := large(1000, 10)
 	for b.Loop() {
-		if _, err := config.Parse(rows); err != nil {
+		if _, err := parse.Rows(rows); err != nil {
 			b.Fatal(err)
 		}
 	}
 }
 
 func BenchmarkUpdateOneRow(b *testing.B) {
-	r := config.NewResolver(large(1000, 10))
+	r := resolver.New(large(1000, 10))
 	for i := 0; b.Loop(); i++ {
 		changed := write(config.Rows{}, fmt.Sprint("PRISM_DIP|v0000|s00000 address=2.0.0.0 weight=", i%7))
 		if c, _ := r.Update(changed); int(c.Pools["v0000"].DIPs[0].Weight) != i%7 {

@@ -1,6 +1,6 @@
 // Package orchagent is Prism's Redis peer of SONiC's orchagent and bgpcfgd. A
 // Resolver finds the first hop towards each server, and an Advertiser draws
-// traffic to the VIPs that can be served. See README.md for the tables.
+// traffic to the VIPs that can be served. orchagent-plugin/README.md lists the tables.
 package orchagent
 
 import (
@@ -15,7 +15,7 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"github.com/prism-lb/prism/internal/balancer"
-	"github.com/prism-lb/prism/orchagent-plugin/internal/topology"
+	"github.com/prism-lb/prism/internal/orchagent/topology"
 	"github.com/prism-lb/prism/pkg/config"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
