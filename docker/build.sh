@@ -30,7 +30,8 @@ done
 stage=$(mktemp -d)
 trap 'rm -rf "$stage"' EXIT
 mkdir -p "$stage/cli" "$dist"
-install -m 644 "$root"/docker/cli/{config,show,clear}.py "$stage/cli"
+"$root/docker/cli/bundle.py" "$stage/cli"
+chmod 644 "$stage"/cli/*.py
 cp "$root/docker/Dockerfile" "$stage"
 
 options=(

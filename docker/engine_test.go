@@ -180,7 +180,7 @@ func (h host) install(i image, sw *lab.Switch, platform string) {
 // cli runs a line such as "show prism vips", through the installed plugins.
 func (h host) cli(sw *lab.Switch, format string, a ...any) string {
 	h.t.Helper()
-	args := append([]string{"cli/standin/run.py", "--plugins", h.path("plugins")}, strings.Fields(fmt.Sprintf(format, a...))...)
+	args := append([]string{"cli/standin/run.py", h.path("plugins")}, strings.Fields(fmt.Sprintf(format, a...))...)
 	out, err := h.try([]string{"PRISM_DB_CONFIG=" + sw.Redis.ConfigPath()}, "/usr/bin/python3", args...)
 	must(h.t, err)
 	return out

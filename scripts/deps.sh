@@ -19,7 +19,7 @@ spin              spin                          test
 gcc               cc                            test
 libc6-dev         /usr/include/stdio.h          test
 libyang2-tools    yanglint                      test
-python3           /usr/bin/python3              test testbed lint
+python3           /usr/bin/python3              test testbed lint image
 python3-click     py:click                      test lint
 python3-redis     py:redis                      test testbed lint
 python3-tabulate  py:tabulate                   test lint
@@ -52,7 +52,7 @@ for group in "$@"; do
 		[[ " $groups " == *" $group "* ]] || continue
 		known=true
 		# Whoever has chosen an engine needs no other.
-		[[ $group == image && -n ${CONTAINER_ENGINE:-} ]] && continue
+		[[ $group == image && $package != python3 && -n ${CONTAINER_ENGINE:-} ]] && continue
 		present "$check" || missing+=("$package")
 	done < <(packages)
 	if ! $known; then

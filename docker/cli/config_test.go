@@ -1,8 +1,11 @@
 package cli_test
 
 import (
+	"bufio"
 	"encoding/json"
 	"fmt"
+	"io"
+	"net"
 	"os"
 	"path/filepath"
 	"reflect"
@@ -72,6 +75,36 @@ func TestSameRowsAndRefusals(t *testing.T) {
 	}
 }
 
+// Redis sends a transaction's writes to a monitor between its MULTI and its EXEC.
+func TestAChangeIsOneTransaction(t *testing.T) {
+	t.Parallel()
+	s := newSession(t)
+	s.prism("config dip add web 10.0.1.2 --name s1 --port 81")
+	s.prism("config dip add web 10.0.2.2 --name s2 --port 81")
+	conn, err := net.Dial("unix", s.Socket(sonic.ConfigDB))
+	s.must(err)
+	defer func() { _ = conn.Close() }()
+	s.must(conn.SetDeadline(time.Now().Add(2 * time.Minute)))
+	_, err = io.WriteString(conn, "MONITOR\r\n")
+	s.must(err)
+	monitor := bufio.NewScanner(conn)
+	monitor.Scan() // +OK
+
+	s.sonic("config prism dip set web s1 s2 --weight 2 --unset port")
+	s.sonic("config prism dip del web s1 s2")
+	s.redis("CONFIG_DB ECHO end")
+	var writes []string
+	write := regexp.MustCompile(`(?i)"(multi|exec)"$|"(hset|hdel|del)" "PRISM_DIP`)
+	for monitor.Scan() && !strings.HasSuffix(monitor.Text(), `"end"`) {
+		if match := write.FindStringSubmatch(monitor.Text()); match != nil {
+			writes = append(writes, match[1]+match[2])
+		}
+	}
+	if got, want := strings.Join(writes, " "), "MULTI HSET HDEL HSET HDEL EXEC MULTI DEL DEL EXEC"; got != want {
+		t.Errorf("Redis saw %s, want %s", got, want)
+	}
+}
+
 func TestSameFields(t *testing.T) {
 	t.Parallel()
 	type field struct {
@@ -121,13 +154,15 @@ func TestCommandsThatRunTheBinary(t *testing.T) {
 		{"absent", "config prism export", 1, "No such container"},
 		{"running", "config prism dip drain web 10.0.1.2 --wait --timeout 50ms", 3, "not done after 50ms"},
 		{"running", "config prism vip wait web --timeout 0.05", 3, "not done after 50ms"},
-		{"stopped", "config prism dip drain web s2 --wait", 1, "container is not running"},
+		{"stopped", "config prism dip drain web s2 --wait", 1, "the change is saved, but the prism container is not running"},
 		{"running", "config prism export --json", 0, `"address": "10.0.2.2",` + "\n" + `      "admin_status": "drain"`},
 		{"running", "config prism pool scale-in web 1", 1, "the agent is not running"},
-		{"stopped", "show prism bins", 1, "only the agent can answer"},
-		{"running", "show prism connections web --state active --pinned --limit 5 --interval 2 --json", 1, "the agent is not running"},
+		{"stopped", "show prism bins", 1, "the prism container is not running"},
+		{"running", "show prism connections web --state active --pinned --limit 5 --json", 1, "the agent is not running"},
 		{"running", "show prism trace web $(id):80", 2, `client "$(id):80"`},
 		{"running", "show prism doctor --json", 1, `"remedy"`},
+		{"stopped", "show prism doctor", 1, "config feature state prism enabled"},
+		{"stopped", "show prism techsupport", 0, "=== prism show dips ==="},
 	} {
 		s.env["CONTAINER_STATE"] = c.container
 		if r := s.sonic(c.line); r.Code != c.code || !strings.Contains(r.Out+r.Err, c.want) {

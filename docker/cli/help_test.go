@@ -17,7 +17,7 @@ var (
 // listed returns what a help text lists, less what only one side has.
 func listed(line *regexp.Regexp, text string) (names []string) {
 	for _, match := range line.FindAllStringSubmatch(text, -1) {
-		if !slices.Contains([]string{"--help", "--db-config", "--stdin-name", "techsupport"}, match[1]) {
+		if !slices.Contains([]string{"--help", "--db-config", "--stdin-name"}, match[1]) {
 			names = append(names, match[1])
 		}
 	}

@@ -1,4 +1,4 @@
-// The tests of this folder run SONiC's plugins beside the prism binary, on real Redis.
+// The tests of this folder run SONiC's plugins, bundled as in the image, beside the prism binary, on real Redis.
 package cli_test
 
 import (
@@ -52,7 +52,11 @@ func newSession(t *testing.T) *session {
 		"PRISM_DB_CONFIG": s.ConfigPath(), "PRISM_BINARY": self, "CONTAINER_STATE": "stopped",
 		"PATH": bin + ":" + os.Getenv("PATH"), "SONIC_CLI_CACHE_DIR": t.TempDir(),
 	}
-	cmd := exec.Command(python, "testdata/session.py")
+	plugins := t.TempDir()
+	if out, err := exec.Command(python, "bundle.py", plugins).CombinedOutput(); err != nil {
+		t.Fatalf("%v: %s", err, out)
+	}
+	cmd := exec.Command(python, "testdata/session.py", plugins)
 	cmd.Env, cmd.Stderr = append(os.Environ(), "LC_ALL=C.UTF-8"), os.Stderr
 	in, err := cmd.StdinPipe()
 	s.must(err)

@@ -41,7 +41,6 @@ var clock = regexp.MustCompile(`-?\d+s ago|(Last cleared at ).*|("cleared": )\d+
 func (s *session) samePage(page string, before func()) (shown result) {
 	s.t.Helper()
 	for _, format := range []string{" --json", ""} {
-		before()
 		content := func(r result) (v any) {
 			text := clock.ReplaceAllString(r.Out, "${1}${2}0")
 			if json.Unmarshal([]byte(text), &v) != nil {
@@ -49,8 +48,13 @@ func (s *session) samePage(page string, before func()) (shown result) {
 			}
 			return v
 		}
-		want := s.prism("show " + page + format)
-		if shown = s.sonic("show prism " + page + format); shown.Code != want.Code || !reflect.DeepEqual(content(shown), content(want)) {
+		var want result
+		for began := (time.Time{}); time.Since(began) > state.StaleAfter; { // again, if the state may have gone stale between the two
+			began = time.Now()
+			before()
+			want, shown = s.prism("show "+page+format), s.sonic("show prism "+page+format)
+		}
+		if shown.Code != want.Code || !reflect.DeepEqual(content(shown), content(want)) {
 			s.t.Errorf("%s:\nbinary: %+v\nplugin: %+v", page+format, want, shown)
 		}
 	}
@@ -61,10 +65,10 @@ func TestSamePages(t *testing.T) {
 	t.Setenv("XDG_CACHE_HOME", t.TempDir())
 	s := newSession(t)
 	agent := func(status string, packets uint64) func() { return func() { s.publish(status, packets) } }
-	for _, page := range []string{"status", "dips", "status --check"} {
+	for _, page := range []string{"status", "dips", "status --check", "vips --interval 2", "vips --watch --interval 0.01", "vips --watch --interval soon"} {
 		s.samePage(page, func() {})
 	}
-	for _, page := range []string{"status", "status --check", "vips", "dips", "dips web", "dips nobody", "sct", "sct 007", "migrated", "updates", "counters"} {
+	for _, page := range []string{"status", "status --check", "vips", "dips", "dips web", `dips "web"`, "dips nobody", "sct", "sct 007", "migrated", "updates", "counters"} {
 		s.samePage(page, agent(state.Running, 100))
 	}
 	for _, status := range []string{state.Waiting, state.Stopped} {

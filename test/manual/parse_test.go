@@ -13,12 +13,18 @@ import (
 	"github.com/prism-lb/prism/internal/cli"
 )
 
+// topLevel lists the commands that SONiC has under config or show, and the binary has not.
+var topLevel = map[string][]string{"config": {"apply", "export"}, "show": {"trace", "doctor"}}
+
 // check finds what can be known to be wrong with a command without running it.
 func check(words []string, whole bool) error {
 	switch name := words[0]; {
 	case name == "prism":
 		return cli.Check(words[1:], whole)
 	case (name == "config" || name == "show") && len(words) > 1 && words[1] == "prism":
+		if len(words) > 2 && slices.Contains(topLevel[name], words[2]) {
+			return cli.Check(words[2:], whole)
+		}
 		return cli.Check(append([]string{name}, words[2:]...), whole)
 	case name == "make":
 		return checkMake(words[1:])

@@ -18,9 +18,9 @@ import (
 const switchCommands = `
 sudo() { "$@"; }
 prism() { timeout 60 "$PRISM" "$@"; }
-config() { timeout 60 /usr/bin/python3 "$PLUGINS" config "$@"; }
-show() { timeout 60 /usr/bin/python3 "$PLUGINS" show "$@"; }
-sonic-clear() { timeout 60 /usr/bin/python3 "$PLUGINS" sonic-clear "$@"; }
+config() { timeout 60 /usr/bin/python3 "$STANDIN" "$PLUGINS" config "$@"; }
+show() { timeout 60 /usr/bin/python3 "$STANDIN" "$PLUGINS" show "$@"; }
+sonic-clear() { timeout 60 /usr/bin/python3 "$STANDIN" "$PLUGINS" sonic-clear "$@"; }
 redis-cli() { command redis-cli -e -s "$REDIS" "$@"; }
 sonic-db-cli() {
 	local -A ids=([APPL_DB]=0 [COUNTERS_DB]=2 [CONFIG_DB]=4 [STATE_DB]=6)
@@ -69,8 +69,10 @@ func TestExamplesRun(t *testing.T) {
 		need.Missing(t, "the packages python3-click, python3-redis and python3-tabulate")
 	}
 	bin := t.TempDir()
-	if out, err := exec.Command(root+"/scripts/build.sh", bin+"/prism").CombinedOutput(); err != nil {
-		t.Fatalf("%v: %s", err, out)
+	for script, output := range map[string]string{"/scripts/build.sh": bin + "/prism", "/docker/cli/bundle.py": bin} {
+		if out, err := exec.Command(root+script, output).CombinedOutput(); err != nil {
+			t.Fatalf("%v: %s", err, out)
+		}
 	}
 	must(t, os.WriteFile(bin+"/docker", []byte(mockDocker), 0o755))
 	for name, examples := range pages(t) {
@@ -96,7 +98,7 @@ func runPage(t *testing.T, bin string, examples []example) {
 		_, err = sw.AwaitPool(ctx, "web", lab.Equal(l.Servers[:4]))
 		must(t, err)
 	}
-	plugins, err := filepath.Abs(root + "/docker/cli/standin/run.py")
+	standIn, err := filepath.Abs(root + "/docker/cli/standin/run.py")
 	must(t, err)
 	dir := t.TempDir()
 	for _, e := range examples {
@@ -111,7 +113,7 @@ func runPage(t *testing.T, bin string, examples []example) {
 			}
 		}
 		out, err := sw.Run("/usr/bin/env", "-C", dir, "PATH="+bin+":"+os.Getenv("PATH"), "HOME="+dir, "TMPDIR="+dir,
-			"PRISM="+bin+"/prism", "PLUGINS="+plugins, "REDIS="+sw.Redis.Socket(sonic.ConfigDB), "PRISM_DB_CONFIG="+sw.Redis.ConfigPath(),
+			"PRISM="+bin+"/prism", "STANDIN="+standIn, "PLUGINS="+bin, "REDIS="+sw.Redis.Socket(sonic.ConfigDB), "PRISM_DB_CONFIG="+sw.Redis.ConfigPath(),
 			"bash", "-c", switchCommands+e.text)
 		if (err != nil) != e.meantToFail() {
 			t.Errorf("%s: %s: %s\n%s", e.where, e.text, map[bool]string{true: "failed", false: "did not fail"}[err != nil], out)

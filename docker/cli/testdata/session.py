@@ -1,4 +1,6 @@
-"""Runs command lines through the plugins, each in a process of its own, but starts Python only once.
+"""Usage: session.py DIR
+
+Runs command lines through the plugins in DIR, each in a process of its own, but starts Python only once.
 
 Each line of input is {"args": [...], "env": {...}}, and is answered by {"code": 0, "out": "...", "err": "..."}.
 The command `fields` prints the config plugin's tables.
@@ -11,26 +13,21 @@ import sys
 import tempfile
 import traceback
 
-import click
-
 sys.dont_write_bytecode = True
-CLI = os.path.join(os.path.dirname(os.path.abspath(__file__)), '..')
-sys.path[:0] = [CLI, os.path.join(CLI, 'standin')]
-plugins = {'config': importlib.import_module('config'), 'show': importlib.import_module('show'),
-           'sonic-clear': importlib.import_module('clear')}
+sys.path.insert(0, os.path.join(os.path.dirname(os.path.abspath(__file__)), '..', 'standin'))
+standin = importlib.import_module('run')
+plugins = {program: standin.load(sys.argv[1], program) for program in standin.FILES}
 
 
-def run(args: list[str]) -> int:
+def exit_code(args: list[str]) -> int:
     if args == ['fields']:
         config = plugins['config']
         print(json.dumps({table: {'max_rows': config.MAX_ROWS[table], 'max_bins': config.MAX_BINS,
                                   'fields': [{'name': name, **field._asdict()} for name, field in fields.items()]}
                           for table, fields in config.FIELDS.items()}))
         return 0
-    root = click.Group(args[0])
-    plugins[args[0]].register(root)
     try:
-        root.main(args[1:], prog_name=args[0])
+        standin.run(plugins[args[0]], args[0], args[1:])
     except SystemExit as end:
         return int(end.code or 0)
     except Exception:
@@ -45,7 +42,7 @@ for line in sys.stdin:
             os.environ.update(request['env'])
             os.dup2(out.fileno(), 1)
             os.dup2(err.fileno(), 2)
-            code = run(request['args'])
+            code = exit_code(request['args'])
             sys.stdout.flush()
             sys.stderr.flush()
             os._exit(code)

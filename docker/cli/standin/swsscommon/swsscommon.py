@@ -1,7 +1,7 @@
 import functools
 import json
 import os
-from typing import Any, Optional
+from typing import Any
 
 import redis
 
@@ -35,18 +35,29 @@ class SonicV2Connector:
         return connect(name).delete(key)
 
 
-class ConfigDBConnector:
-    def set_entry(self, table: str, key: str, row: Optional[dict[str, str]]) -> None:
-        """Writes the new fields and then deletes each leftover, not atomically, as SONiC does."""
-        client, key = connect('CONFIG_DB'), table + '|' + key
-        if row is None:
-            client.delete(key)
-            return
-        row = row or {'NULL': 'NULL'}
-        leftovers = set(client.hkeys(key)) - set(row)
-        client.hset(key, mapping=row)
-        for field in leftovers:
-            client.hdel(key, field)
+class RedisCommand:
+    def format(self, words: list[str]) -> None:
+        self.words = words
+
+
+class RedisTransactioner:
+    """Checks each reply against the type that was promised for it, as SONiC's does."""
+
+    def __init__(self, client: Any) -> None:
+        self.pipeline = client.pipeline()
+        self.types: list[type] = []
+
+    def multi(self) -> None:
+        self.pipeline.multi()
+
+    def enqueue(self, command: RedisCommand, reply_type: int) -> None:
+        self.pipeline.execute_command(*command.words)
+        self.types.append({3: int}[reply_type])
+
+    def _exec(self) -> bool:
+        if [type(reply) for reply in self.pipeline.execute()] != self.types:
+            raise RuntimeError('a reply is not of the expected type')
+        return True
 
 
 class Table:
