@@ -21,7 +21,6 @@ func newApplyCommand(a *app) *cobra.Command {
 			"file has (vips, pools, global, ports) replaces what is configured, so what it does\n" +
 			"not list is deleted, and drains. Other sections stay. FILE may be - for standard input.",
 		Example: "  prism apply prism.yaml --dry-run\n  prism apply prism.yaml",
-		Args:    cobra.ExactArgs(1),
 	}
 	dryRun := cmd.Flags().Bool("dry-run", false, "write nothing; say what would change, how many bins would move, and whether the pins fit")
 	force := cmd.Flags().Bool("force", false, "cut the connections of the VIPs and servers that the file deletes, drains or reshapes")
@@ -29,8 +28,10 @@ func newApplyCommand(a *app) *cobra.Command {
 	stdinName := cmd.Flags().String("stdin-name", "standard input", "what messages call the file when FILE is -")
 	var w waitFlags
 	w.add(cmd)
-	cmd.MarkFlagsMutuallyExclusive("dry-run", "wait")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if *dryRun && w.wait {
+			return usageErrorf("--dry-run and --wait do not go together")
+		}
 		if err := w.check(cmd); err != nil {
 			return err
 		}

@@ -1,35 +1,14 @@
 package cli
 
 import (
-	"context"
 	"os"
 	"regexp"
 	"strings"
 	"testing"
 
-	"github.com/spf13/cobra"
-
-	"github.com/prism-lb/prism/internal/localredis"
 	"github.com/prism-lb/prism/internal/redistest"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
-
-// A configShell runs command lines against a private Redis.
-type configShell struct {
-	*localredis.Server
-	t *testing.T
-}
-
-// run checks a command's exit code and that its output has want, and returns standard output.
-func (s configShell) run(line, stdin string, code int, want string) string {
-	s.t.Helper()
-	var out, errOut strings.Builder
-	got := Run(s.t.Context(), append(strings.Fields(line), "--db-config", s.ConfigPath()), strings.NewReader(stdin), &out, &errOut)
-	if got != code || !strings.Contains(out.String()+errOut.String(), want) {
-		s.t.Errorf("%s: got code %d, want %d and %q in:\n%s%s", line, got, code, want, &out, &errOut)
-	}
-	return out.String()
-}
 
 // writes returns the server's count of changes to any key.
 func (s configShell) writes() string {
@@ -83,45 +62,4 @@ func TestApplyReplacesOnlyItsSections(t *testing.T) {
 	s.run("export", "", 0, "CONFIG_DB has bad rows")
 	s.run("apply -", "{vips: {}, pools: {}, global: {}, ports: {}}", 0, "6 deleted")
 	s.run("export", "", 0, "vips: {}\npools: {}\nglobal: {}\nports: {}\n")
-}
-
-func TestExitCodes(t *testing.T) {
-	s := configShell{redistest.Start(t), t}
-	s.run("--version", "", 0, "prism version ")
-	s.run("config vipp", "", exitUsage, `did you mean "vip"?`)
-	s.run("config vip add web", "", exitUsage, "Try 'prism config vip add --help'.")
-	s.run("apply - --dry-run --wait", "", exitUsage, "dry-run")
-	s.run("config dip add web 10.0.1.2 --wait --timeout 50ms", "", exitTimeout, "not done after 50ms")
-
-	ctx, cancel := context.WithCancel(t.Context())
-	args := []string{"config", "dip", "wait", "web", "10.0.1.2", "--db-config", s.ConfigPath()}
-	if code := Run(ctx, args, nil, os.Stdout, cancelOnWrite(cancel)); code != exitInterrupted {
-		t.Errorf("an interrupted wait exits with %d", code)
-	}
-
-	var names strings.Builder
-	Run(t.Context(), []string{"__complete", "config", "dip", "drain", "--db-config", s.ConfigPath(), "web", ""}, nil, &names, new(strings.Builder))
-	if !strings.HasPrefix(names.String(), "10.0.1.2\n") {
-		t.Errorf("servers complete to %q", &names)
-	}
-
-	s.Stop()
-	s.run("export", "", exitFailure, "cannot reach CONFIG_DB")
-}
-
-type cancelOnWrite context.CancelFunc
-
-func (cancel cancelOnWrite) Write(p []byte) (int, error) { cancel(); return len(p), nil }
-
-func TestEveryCommandHasAnExample(t *testing.T) {
-	var walk func(*cobra.Command)
-	walk = func(cmd *cobra.Command) {
-		if !cmd.Hidden && cmd.Runnable() && !strings.Contains(cmd.Example, cmd.CommandPath()) {
-			t.Errorf("%s has no example of itself", cmd.CommandPath())
-		}
-		for _, sub := range cmd.Commands() {
-			walk(sub)
-		}
-	}
-	walk(newRoot())
 }

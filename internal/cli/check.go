@@ -2,6 +2,7 @@ package cli
 
 import (
 	"errors"
+	"io"
 
 	"github.com/spf13/pflag"
 )
@@ -9,10 +10,8 @@ import (
 // Check parses a command line, without running it, for the test of the manual.
 // A line that is not whole may leave out operands and required flags.
 func Check(args []string, whole bool) error {
-	root := newRoot()
+	root := newRoot(io.Discard)
 	root.InitDefaultHelpCmd()
-	root.InitDefaultCompletionCmd()
-	root.InitDefaultVersionFlag()
 	cmd, rest, err := root.Find(args)
 	if err != nil {
 		return err
@@ -23,10 +22,7 @@ func Check(args []string, whole bool) error {
 		return err
 	}
 	operands := cmd.Flags().Args()
-	if !cmd.Runnable() && len(operands) > 0 {
-		return unknownCommand(cmd, operands)
-	}
-	if !whole || cmd.Flags().Changed("help") {
+	if !whole && !cmd.HasSubCommands() || cmd.Flags().Changed("help") {
 		return nil
 	}
 	return errors.Join(cmd.ValidateArgs(operands), cmd.ValidateRequiredFlags(), cmd.ValidateFlagGroups())

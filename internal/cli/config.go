@@ -4,7 +4,6 @@ import (
 	"context"
 	"maps"
 	"slices"
-	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -15,28 +14,37 @@ import (
 
 func newConfigCommand(a *app) *cobra.Command {
 	return group("config", "Change VIPs, servers and settings in CONFIG_DB",
-		group("vip", "Add, change and delete services", vipCommands(a)...),
-		group("dip", "Add, change, drain and delete servers", dipCommands(a)...),
-		group("pool", "Set what a pool's servers have in common", poolCommands(a)...),
-		group("global", "Set the agent's settings", globalCommands(a)...),
-		group("port", "Set P4 port numbers", portCommands(a)...))
+		a.editGroup("vip", "Add, change and delete services", schema.VIP, vipCommands),
+		a.editGroup("dip", "Add, change, drain and delete servers", schema.DIP, dipCommands),
+		a.editGroup("pool", "Set what a pool's servers have in common", schema.Pool, poolCommands),
+		a.editGroup("global", "Set the agent's settings", schema.Global, globalCommands),
+		a.editGroup("port", "Set P4 port numbers", schema.Port, portCommands))
 }
 
-// group gathers commands under a word, and borrows the first one's example.
-func group(name, short string, commands ...*cobra.Command) *cobra.Command {
-	cmd := &cobra.Command{Use: name, Short: short, Example: commands[0].Example}
-	cmd.AddCommand(commands...)
-	return cmd
+// editGroup makes the commands whose operands name rows of one table.
+func (a *app) editGroup(name, short string, t *schema.Table, list []editCommand) *cobra.Command {
+	var commands []*cobra.Command
+	for _, c := range list {
+		cmd := &cobra.Command{Use: c.use, Short: c.short, Example: c.example, ValidArgsFunction: a.completeRows(t)}
+		r := &editRun{app: a, cmd: cmd, table: t}
+		if c.change != nil {
+			r.makeEdit(c)
+		} else {
+			r.makeWait()
+		}
+		commands = append(commands, cmd)
+	}
+	return group(name, short, commands...)
 }
 
-// An editCommand is a command that changes CONFIG_DB.
+// An editCommand is a command that changes CONFIG_DB or, without a change, waits for an earlier one.
 type editCommand struct {
 	use, short, example string
-	args                cobra.PositionalArgs
-	table               *schema.Table // whose rows the arguments name
-	fields              bool          // a flag for each of the table's fields
-	unset               bool          // and --unset
-	force               string        // what --force does, if it is offered
+	fields              bool   // a flag for each of the table's fields
+	operand             string // but for this one, which an operand gives
+	unset               bool   // --unset
+	name                bool   // --name
+	force               string // what --force does, if it is offered
 	wait                bool
 	change              func(r *editRun) error
 }
@@ -44,25 +52,53 @@ type editCommand struct {
 // An editRun is one run of an editCommand.
 type editRun struct {
 	*edit.Edit
+	app    *app
 	cmd    *cobra.Command
+	table  *schema.Table
 	args   []string
 	fields map[string]string // those given by flag
 	unset  []string
+	name   string
 	force  bool
 	result string // to print once the change is written
 }
 
-// row returns the row that the first argument names.
-func (r *editRun) row(t *schema.Table) schema.ID {
-	return schema.ID{Table: t, Name: schema.Trim(r.args[0])}
+// rows returns the rows that the operands name.
+func (r *editRun) rows() (ids []schema.ID, err error) {
+	switch r.table {
+	case schema.Global:
+		return []schema.ID{schema.GlobalID}, nil
+	case schema.DIP:
+		for _, name := range r.args[1:] {
+			id, err := r.Server(r.args[0], name)
+			if err != nil {
+				return nil, err
+			}
+			ids = append(ids, id)
+		}
+		return ids, nil
+	}
+	return []schema.ID{{Table: r.table, Name: schema.Trim(r.args[0])}}, nil
 }
 
-// set applies the flags to a row.
-func (r *editRun) set(id schema.ID) error {
+func (r *editRun) eachRow(change func(schema.ID) error) error {
+	ids, err := r.rows()
+	for i := 0; err == nil && i < len(ids); i++ {
+		err = change(ids[i])
+	}
+	return err
+}
+
+// setRows applies the flags to the rows.
+func setRows(r *editRun) error {
 	if len(r.fields)+len(r.unset) == 0 && !r.force {
 		return usageErrorf("nothing to set; give at least one field's flag")
 	}
-	return r.Set(id, r.fields, r.unset)
+	return r.eachRow(func(id schema.ID) error { return r.Set(id, r.fields, r.unset) })
+}
+
+func deleteRows(r *editRun) error {
+	return r.eachRow(func(id schema.ID) error { return r.Delete(r.cmd.Context(), id) })
 }
 
 // endpoint adds the fields of an ADDRESS:PORT argument to those of the flags.
@@ -77,17 +113,20 @@ func (r *editRun) endpoint(arg string) error {
 	return err
 }
 
-func (a *app) newEditCommand(c editCommand) *cobra.Command {
-	cmd := &cobra.Command{Use: c.use, Short: c.short, Example: c.example, Args: c.args, ValidArgsFunction: a.completeRows(c.table)}
+// makeEdit gives the command its flags and its RunE.
+func (r *editRun) makeEdit(c editCommand) {
+	cmd := r.cmd
 	cmd.Flags().SortFlags = false
-	r := &editRun{cmd: cmd}
 	var w waitFlags
+	if c.name {
+		cmd.Flags().StringVar(&r.name, "name", "", "the server's `NAME`; by default its address")
+	}
 	if c.fields {
-		fieldFlags(cmd, c.table)
+		fieldFlags(cmd, r.table, c.operand)
 	}
 	if c.unset {
 		cmd.Flags().StringArrayVar(&r.unset, "unset", nil, "put a `FIELD` back to its default; may be repeated")
-		completeFlag(cmd, "unset", c.table.FieldNames())
+		completeFlag(cmd, "unset", r.table.FieldNames())
 	}
 	if c.force != "" {
 		cmd.Flags().BoolVar(&r.force, "force", false, c.force)
@@ -96,11 +135,11 @@ func (a *app) newEditCommand(c editCommand) *cobra.Command {
 		w.add(cmd)
 	}
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		r.args, r.fields = args, givenFields(cmd, c.table)
+		r.args, r.fields = args, givenFields(cmd, r.table)
 		if err := w.check(cmd); err != nil {
 			return err
 		}
-		return a.edit(cmd.Context(), func(dbs edit.Databases, e *edit.Edit) error {
+		return r.app.edit(cmd.Context(), func(dbs edit.Databases, e *edit.Edit) error {
 			r.Edit = e
 			if err := c.change(r); err != nil {
 				return err
@@ -117,7 +156,6 @@ func (a *app) newEditCommand(c editCommand) *cobra.Command {
 			return w.run(cmd, dbs, e.Named())
 		})
 	}
-	return cmd
 }
 
 // edit begins an edit, and keeps its databases open while use runs.
@@ -145,43 +183,4 @@ func checkEdit(cmd *cobra.Command, e *edit.Edit, force bool) error {
 		cmd.PrintErrln("Note:", note)
 	}
 	return err
-}
-
-func flagName(f *schema.Field) string { return strings.ReplaceAll(f.Name, "_", "-") }
-
-// fieldFlags gives a command a flag for each field of a table.
-func fieldFlags(cmd *cobra.Command, t *schema.Table) {
-	for i := range t.Fields {
-		f := &t.Fields[i]
-		words := f.Words()
-		hint := map[schema.Kind]string{schema.Number: "N", schema.Address: "ADDRESS", schema.Prefixes: "LIST", schema.Text: "TEXT"}[f.Kind]
-		if f.Unit != "" {
-			hint = strings.ToUpper(f.Unit)
-		} else if words != nil {
-			hint = strings.Join(words, "|")
-		}
-		usage := f.Help
-		if f.Default != "" {
-			usage += " (default " + f.Default + ")"
-		}
-		cmd.Flags().Var(&fieldValue{hint: hint}, flagName(f), usage)
-		completeFlag(cmd, flagName(f), words)
-	}
-}
-
-// A fieldValue is a flag's text, which the schema judges later.
-type fieldValue struct{ text, hint string }
-
-func (v *fieldValue) Set(s string) error { v.text = s; return nil }
-func (v *fieldValue) String() string     { return v.text }
-func (v *fieldValue) Type() string       { return v.hint }
-
-func givenFields(cmd *cobra.Command, t *schema.Table) map[string]string {
-	fields := map[string]string{}
-	for i := range t.Fields {
-		if flag := cmd.Flags().Lookup(flagName(&t.Fields[i])); flag != nil && flag.Changed {
-			fields[t.Fields[i].Name] = flag.Value.String()
-		}
-	}
-	return fields
 }

@@ -31,7 +31,8 @@ func (a *app) completeRows(t *schema.Table) cobra.CompletionFunc {
 			for name := range c.Pools {
 				names = append(names, name)
 			}
-		case len(args) == 0 && t != schema.Global || t == schema.DIP && cmd.Name() != "add":
+		case cmd.Name() == "add" || t == schema.Global: // no row is named
+		case len(args) == 0 || t == schema.DIP:
 			for key := range rows {
 				if id, _ := schema.ParseKey(key); id.Table == t && id.Check() == nil && (len(args) == 0 || id.Pool == args[0]) {
 					names = append(names, id.Name)

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strconv"
 	"time"
 
 	"github.com/schollz/progressbar/v3"
@@ -31,22 +30,15 @@ func (w *waitFlags) addTimeout(cmd *cobra.Command) {
 }
 
 // check reads --timeout. It comes before the change, which a mistake must not let through.
-func (w *waitFlags) check(cmd *cobra.Command) error {
+func (w *waitFlags) check(cmd *cobra.Command) (err error) {
 	if !w.wait {
 		if cmd.Flags().Changed("timeout") {
 			return usageErrorf("--timeout needs --wait")
 		}
 		return nil
 	}
-	text := schema.Trim(w.text)
-	if _, err := strconv.ParseFloat(text, 64); err == nil {
-		text += "s"
-	}
-	var err error
-	if w.timeout, err = time.ParseDuration(text); err != nil || w.timeout < 0 {
-		return usageErrorf("--timeout %s: use a number of seconds, or a time such as 10m", schema.Quote(w.text))
-	}
-	return nil
+	w.timeout, err = parseTime("--timeout", w.text)
+	return err
 }
 
 // run waits for rows, if --wait was given.
@@ -112,17 +104,17 @@ func (v *waitView) close() {
 	}
 }
 
-// newWaitCommand returns a command that only waits, for the rows that it is given.
-func (a *app) newWaitCommand(c editCommand, rows func(*editRun) ([]schema.ID, error)) *cobra.Command {
-	cmd := &cobra.Command{Use: c.use, Short: c.short, Example: c.example, Args: c.args, ValidArgsFunction: a.completeRows(c.table)}
+// makeWait makes the command only wait, for the rows that it names.
+func (r *editRun) makeWait() {
 	w := waitFlags{wait: true}
-	w.addTimeout(cmd)
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+	w.addTimeout(r.cmd)
+	r.cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if err := w.check(cmd); err != nil {
 			return err
 		}
-		return a.edit(cmd.Context(), func(dbs edit.Databases, e *edit.Edit) error {
-			ids, err := rows(&editRun{Edit: e, cmd: cmd, args: args})
+		return r.app.edit(cmd.Context(), func(dbs edit.Databases, e *edit.Edit) error {
+			r.Edit, r.args = e, args
+			ids, err := r.rows()
 			if err != nil {
 				return err
 			}
@@ -134,5 +126,4 @@ func (a *app) newWaitCommand(c editCommand, rows func(*editRun) ([]schema.ID, er
 			return w.run(cmd, dbs, ids)
 		})
 	}
-	return cmd
 }

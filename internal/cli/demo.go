@@ -23,11 +23,10 @@ func newDemoCommand() *cobra.Command {
 			"It needs root and redis-server, leaves nothing behind, and exits with 1 if Prism\n" +
 			"broke a connection.",
 		Example: "  sudo prism demo\n  sudo prism demo --seconds 60 --target bmv2",
-		Args:    cobra.NoArgs,
 	}
 	seconds := cmd.Flags().Int("seconds", 30, "run traffic for `N` seconds, half of them on each balancer")
 	target := cmd.Flags().String("target", "xdp", "the data plane: xdp, or bmv2 if simple_switch_grpc is on PATH")
-	_ = cmd.RegisterFlagCompletionFunc("target", cobra.FixedCompletions([]string{"xdp", "bmv2"}, cobra.ShellCompDirectiveNoFileComp))
+	completeFlag(cmd, "target", []string{"xdp", "bmv2"})
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		if *seconds < 1 || *seconds > maxDemoSeconds {
 			return usageErrorf("--seconds is %d; it must be from 1 to %d", *seconds, maxDemoSeconds)

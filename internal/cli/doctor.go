@@ -17,7 +17,6 @@ func newDoctorCommand(a *app) *cobra.Command {
 		Long: "Check Redis, the agent, the target, the ports, the servers and the tables, and give\n" +
 			"a remedy for each problem. Nothing is changed. The exit code is 1 if there is an error.",
 		Example: "  prism doctor",
-		Args:    cobra.NoArgs,
 	}
 	asJSON := jsonFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {

@@ -14,7 +14,6 @@ func newExportCommand(a *app) *cobra.Command {
 		Use:     "export",
 		Short:   "Print Prism's part of CONFIG_DB, as a file for apply",
 		Example: "  prism export > prism.yaml\n  prism export --json",
-		Args:    cobra.NoArgs,
 	}
 	asJSON := cmd.Flags().Bool("json", false, "print a config_db.json instead of YAML")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {

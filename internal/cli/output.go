@@ -5,10 +5,13 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"strings"
 
 	"github.com/jedib0t/go-pretty/v6/table"
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
+
+	"github.com/prism-lb/prism/internal/show"
 )
 
 // jsonFlag gives a command --json.
@@ -52,6 +55,32 @@ func tableRow(cells []string) table.Row {
 		row[i] = cell
 	}
 	return row
+}
+
+// printPage writes a page's blocks with a blank line between them.
+func printPage(w io.Writer, p *show.Page, asJSON bool) error {
+	if asJSON {
+		return printJSON(w, p.JSON)
+	}
+	blocks := p.Blocks
+	if p.Warning != "" {
+		blocks = append([]show.Block{{Lines: []string{p.Warning}}}, blocks...)
+	}
+	for i, b := range blocks {
+		var err error
+		if i > 0 {
+			_, _ = fmt.Fprintln(w) // the next write reports a failure
+		}
+		if b.Header != nil {
+			err = printTable(w, b.Header, b.Rows)
+		} else {
+			_, err = fmt.Fprintln(w, strings.Join(b.Lines, "\n"))
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // isTerminal reports whether a person is likely to be watching w.

@@ -3,9 +3,7 @@
 package cli
 
 import (
-	"cmp"
 	"context"
-	"fmt"
 	"io"
 	"os"
 	"os/signal"
@@ -14,7 +12,6 @@ import (
 	redislog "github.com/redis/go-redis/v9/logging"
 	"github.com/spf13/cobra"
 
-	"github.com/prism-lb/prism/internal/config/schema"
 	"github.com/prism-lb/prism/internal/version"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
@@ -44,34 +41,6 @@ func commands(a *app) []*cobra.Command {
 	}
 }
 
-// app holds the flags that every command shares. They are set by the time a
-// command's RunE is called.
-type app struct {
-	dbConfigFlag string
-}
-
-// dbConfigPath returns where database_config.json should be.
-func (a *app) dbConfigPath() string {
-	return cmp.Or(a.dbConfigFlag, os.Getenv("PRISM_DB_CONFIG"), sonic.DefaultConfigPath)
-}
-
-// open connects to one of SONiC's databases, and checks that it answers.
-func (a *app) open(ctx context.Context, name string) (*sonic.DB, error) {
-	layout, err := sonic.LoadConfig(a.dbConfigPath())
-	if err != nil {
-		return nil, fmt.Errorf("%w; name SONiC's database_config.json with --db-config or PRISM_DB_CONFIG", err)
-	}
-	db, err := layout.Open(name)
-	if err != nil {
-		return nil, err
-	}
-	if err := db.Ping(ctx).Err(); err != nil {
-		_ = db.Close()
-		return nil, fmt.Errorf("cannot reach %s: %w", name, err)
-	}
-	return db, nil
-}
-
 // Main runs the process's command line and returns its exit code. SIGINT,
 // SIGTERM and SIGHUP cancel the command's context, and leave it to clean up.
 func Main() int {
@@ -90,10 +59,9 @@ func stopSignals() []os.Signal {
 
 // Run runs one command line and returns its exit code.
 func Run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.Writer) int {
-	root := newRoot()
+	root := newRoot(stdout)
 	root.SetArgs(append([]string{}, args...)) // cobra takes nil to mean os.Args
 	root.SetIn(stdin)
-	root.SetOut(stdout)
 	root.SetErr(stderr)
 	started := false
 	noteStart(root, &started)
@@ -104,7 +72,7 @@ func Run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.
 	return finish(ctx, cmd, err)
 }
 
-func newRoot() *cobra.Command {
+func newRoot(stdout io.Writer) *cobra.Command {
 	a := new(app)
 	root := &cobra.Command{
 		Use:   "prism",
@@ -121,13 +89,25 @@ func newRoot() *cobra.Command {
 	root.PersistentFlags().StringVar(&a.dbConfigFlag, "db-config", "",
 		"SONiC's database_config.json `FILE` (default $PRISM_DB_CONFIG, or "+sonic.DefaultConfigPath+")")
 	root.InitDefaultVersionFlag()
+	root.SetOut(stdout)
 	root.AddCommand(commands(a)...)
+	addCompletionCommand(root)
+	explainMistakes(root)
 	return root
 }
 
+// addCompletionCommand adds cobra's own, with the examples that it lacks.
+func addCompletionCommand(root *cobra.Command) {
+	root.InitDefaultCompletionCmd()
+	cmd, _, _ := root.Find([]string{"completion"})
+	cmd.Short, cmd.Example = "Print a script that completes commands and names in a shell", "  source <(prism completion bash)"
+	for _, shell := range cmd.Commands() {
+		shell.Example = "  " + shell.CommandPath() + " > prism." + shell.Name()
+	}
+}
+
 // noteStart makes every command set *started as it begins to run; an error
-// before that is a mistake in the command line. It also makes a group of
-// commands refuse a word that it does not know, where cobra would succeed.
+// before that is a mistake in the command line.
 func noteStart(cmd *cobra.Command, started *bool) {
 	for _, sub := range cmd.Commands() {
 		noteStart(sub, started)
@@ -137,18 +117,12 @@ func noteStart(cmd *cobra.Command, started *bool) {
 			*started = true
 			return run(cmd, args)
 		}
-	} else if cmd.HasParent() && cmd.HasSubCommands() {
-		cmd.RunE = unknownCommand
 	}
 }
 
-func unknownCommand(cmd *cobra.Command, args []string) error {
-	if len(args) == 0 {
-		return cmd.Help()
-	}
-	var names []string
-	for _, sub := range cmd.Commands() {
-		names = append(names, sub.Name())
-	}
-	return schema.Unknown("command", args[0], names)
+// group gathers commands under a word, and borrows the first one's example.
+func group(name, short string, commands ...*cobra.Command) *cobra.Command {
+	cmd := &cobra.Command{Use: name, Short: short, Example: commands[0].Example}
+	cmd.AddCommand(commands...)
+	return cmd
 }

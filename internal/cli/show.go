@@ -8,6 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/prism-lb/prism/internal/config/schema"
 	"github.com/prism-lb/prism/internal/show"
 	"github.com/prism-lb/prism/internal/state"
 	"github.com/prism-lb/prism/pkg/sonic"
@@ -42,7 +43,6 @@ func (a *app) pageCommand(name, short string, page pageFunc) *cobra.Command {
 		Use:               name + " [VIP]",
 		Short:             short,
 		Example:           "  prism show " + name + "\n  prism show " + name + " web --json",
-		Args:              cobra.MaximumNArgs(1),
 		ValidArgsFunction: a.completeServedVIP,
 	}
 	d := newDisplay(cmd)
@@ -58,7 +58,7 @@ func (a *app) pageCommand(name, short string, page pageFunc) *cobra.Command {
 	return cmd
 }
 
-func optionalName(args []string) string { return strings.TrimSpace(strings.Join(args, "")) }
+func optionalName(args []string) string { return schema.Trim(strings.Join(args, "")) }
 
 func (a *app) fromState(page func(*show.State, context.Context, string) (*show.Page, error)) pageFunc {
 	return func(ctx context.Context, vip string) (p *show.Page, err error) {
@@ -96,12 +96,13 @@ func newShowStatusCommand(a *app) *cobra.Command {
 		Use:     "status",
 		Short:   "Show the agent, its tables, and any rows that it refuses",
 		Example: "  prism show status\n  prism show status --check >/dev/null || echo unhealthy",
-		Args:    cobra.NoArgs,
 	}
 	d := newDisplay(cmd)
 	check := cmd.Flags().Bool("check", false, "exit with 1 unless the agent is alive, configured and in charge of its target")
-	cmd.MarkFlagsMutuallyExclusive("check", "watch")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		if *check && *d.watch {
+			return usageErrorf("--check and --watch do not go together")
+		}
 		return d.run(cmd, func(w io.Writer) error {
 			return a.withState(cmd.Context(), func(s *show.State) error {
 				p, err := s.Status(cmd.Context())

@@ -20,20 +20,19 @@ func newShowConnectionsCommand(a *app) *cobra.Command {
 		Short: "List the connections that the agent tracks",
 		Example: "  prism show connections web --dip s1\n" +
 			"  prism show connections --client 192.0.2.0/24 --state half_open --limit 20",
-		Args:              cobra.MaximumNArgs(1),
 		ValidArgsFunction: a.completeServedVIP,
 	}
 	d, flags := newDisplay(cmd), cmd.Flags()
 	var f admin.Filter
-	flags.StringVar(&f.DIP, "dip", "", "only those on the server of this `NAME`")
+	dip := flags.String("dip", "", "only those on this `SERVER`, given by name or address")
 	flags.StringVar(&f.State, "state", "", "only those in this `STATE`: "+strings.Join(report.StateNames(), ", "))
 	flags.BoolVar(&f.Pinned, "pinned", false, "only those that are pinned")
 	flags.IntVar(&f.Limit, "limit", 0, "stop after `N` connections")
 	client := flags.String("client", "", "only those from this `CLIENT`: an address, with or without a port, or an IPv4 prefix")
-	_ = cmd.RegisterFlagCompletionFunc("state", cobra.FixedCompletions(report.StateNames(), cobra.ShellCompDirectiveNoFileComp))
+	completeFlag(cmd, "state", report.StateNames())
 
 	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
-		f.VIP, f.DIP, f.State = optionalName(args), schema.Trim(f.DIP), schema.Fold(f.State)
+		f.VIP, f.State = optionalName(args), schema.Fold(f.State)
 		if f.Limit < 0 {
 			return usageErrorf("--limit %d is negative", f.Limit)
 		}
@@ -45,6 +44,12 @@ func newShowConnectionsCommand(a *app) *cobra.Command {
 		}
 		return d.run(cmd, func(w io.Writer) error {
 			agent, err := a.agent(cmd.Context())
+			if err == nil && *dip != "" {
+				err = a.withState(cmd.Context(), func(s *show.State) (err error) {
+					f.DIP, err = s.ServerName(cmd.Context(), f.VIP, schema.Trim(*dip))
+					return err
+				})
+			}
 			if err != nil {
 				return err
 			}

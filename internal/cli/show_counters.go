@@ -29,14 +29,12 @@ func (a *app) withCounters(ctx context.Context, f func(*show.State, *sonic.DB) e
 }
 
 func newClearCommand(a *app) *cobra.Command {
-	cmd := &cobra.Command{Use: "clear", Short: "Count from zero again", Example: "  prism clear counters"}
-	cmd.AddCommand(&cobra.Command{
+	return group("clear", "Count from zero again", &cobra.Command{
 		Use:   "counters",
 		Short: "Make `prism show counters` count from now",
 		Long: "Make `prism show counters` count from now, for this user. As with SONiC's own\n" +
 			"counters, a baseline is saved and nothing is reset: Redis and the metrics keep their totals.",
 		Example: "  prism clear counters",
-		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			baseline, err := show.BaselinePath(a.dbConfigPath())
 			if err != nil {
@@ -51,5 +49,4 @@ func newClearCommand(a *app) *cobra.Command {
 			return err
 		},
 	})
-	return cmd
 }

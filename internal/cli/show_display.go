@@ -4,12 +4,9 @@ import (
 	"bytes"
 	"fmt"
 	"io"
-	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
-
-	"github.com/prism-lb/prism/internal/show"
 )
 
 const (
@@ -20,14 +17,14 @@ const (
 // display is the flags that every show command has.
 type display struct {
 	json, watch *bool
-	interval    *time.Duration
+	interval    *string
 }
 
 func newDisplay(cmd *cobra.Command) display {
 	return display{
 		json:     jsonFlag(cmd),
 		watch:    cmd.Flags().BoolP("watch", "w", false, "show it again and again, until interrupted"),
-		interval: cmd.Flags().Duration("interval", time.Second, "the time between refreshes, with --watch"),
+		interval: cmd.Flags().String("interval", "1s", "the `TIME` between refreshes, with --watch"),
 	}
 }
 
@@ -35,10 +32,15 @@ func newDisplay(cmd *cobra.Command) display {
 // outlasts a restart of Redis or of the agent, and shows the error meanwhile.
 func (d display) run(cmd *cobra.Command, draw func(io.Writer) error) error {
 	out, ctx := cmd.OutOrStdout(), cmd.Context()
-	if *d.interval < minWatchInterval {
-		return usageErrorf("--interval %v is too short; use %v or more", *d.interval, minWatchInterval)
-	}
-	if !*d.watch {
+	interval, err := parseTime("--interval", *d.interval)
+	switch {
+	case err != nil:
+		return err
+	case !*d.watch && cmd.Flags().Changed("interval"):
+		return usageErrorf("--interval needs --watch")
+	case interval < minWatchInterval:
+		return usageErrorf("--interval is too short; use %v or more", minWatchInterval)
+	case !*d.watch:
 		return draw(out)
 	}
 	for {
@@ -47,7 +49,7 @@ func (d display) run(cmd *cobra.Command, draw func(io.Writer) error) error {
 			if isTerminal(out) {
 				frame.text.WriteString(clearScreen)
 			}
-			fmt.Fprintf(&frame.text, "Every %v: %s    %s\n\n", *d.interval, cmd.CommandPath(), time.Now().Format(time.DateTime))
+			fmt.Fprintf(&frame.text, "Every %v: %s    %s\n\n", interval, cmd.CommandPath(), time.Now().Format(time.DateTime))
 		}
 		failure := draw(frame)
 		if ctx.Err() != nil {
@@ -63,7 +65,7 @@ func (d display) run(cmd *cobra.Command, draw func(io.Writer) error) error {
 			cmd.PrintErrln("Error:", failure)
 		}
 		select {
-		case <-time.After(*d.interval):
+		case <-time.After(interval):
 		case <-ctx.Done():
 			return nil
 		}
@@ -87,30 +89,4 @@ func (f *frame) Write(p []byte) (int, error) {
 func (f *frame) flush() error {
 	_, err := f.text.WriteTo(f.out)
 	return err
-}
-
-// printPage writes a page's blocks with a blank line between them.
-func printPage(w io.Writer, p *show.Page, asJSON bool) error {
-	if asJSON {
-		return printJSON(w, p.JSON)
-	}
-	blocks := p.Blocks
-	if p.Warning != "" {
-		blocks = append([]show.Block{{Lines: []string{p.Warning}}}, blocks...)
-	}
-	for i, b := range blocks {
-		var err error
-		if i > 0 {
-			_, _ = fmt.Fprintln(w) // the next write reports a failure
-		}
-		if b.Header != nil {
-			err = printTable(w, b.Header, b.Rows)
-		} else {
-			_, err = fmt.Fprintln(w, strings.Join(b.Lines, "\n"))
-		}
-		if err != nil {
-			return err
-		}
-	}
-	return nil
 }

@@ -33,7 +33,6 @@ func newShowTechsupportCommand(a *app) *cobra.Command {
 		Short:   "Print all that a report of a problem needs",
 		Long:    "Print all that a report of a problem needs. A part that cannot be read gives its error, and the rest follow.",
 		Example: "  prism show techsupport > prism.txt",
-		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			out := cmd.OutOrStdout()
 			_, err := fmt.Fprintln(out, "prism", version.String())

@@ -43,10 +43,10 @@ func (s *transcript) run(lines ...string) {
 	}
 }
 
-// compare masks what changing matches after its first group: times, which differ from run to run.
+// compare masks what changing matches after its groups: times, which differ from run to run.
 func (s *transcript) compare(name string, changing *regexp.Regexp) {
 	s.t.Helper()
-	path, got := "testdata/"+name+".golden", changing.ReplaceAllString(s.text.String(), "${1}N")
+	path, got := "testdata/"+name+".golden", changing.ReplaceAllString(s.text.String(), "${1}${2}N")
 	if *updateGolden {
 		if err := os.WriteFile(path, []byte(got), 0o644); err != nil {
 			s.t.Fatal(err)
@@ -128,10 +128,10 @@ func TestShowFromTheAgent(t *testing.T) {
 	s.run("show bins web", "show bins wbe",
 		"show connections --client 198.18.0.1:40001", "show connections web --client 198.18.0.1:40002 --json",
 		"show connections --client 10.0.0.0/8", "show connections --state closing --json", "show connections --state open",
-		"show connections --client 2001:db8::/32",
+		"show connections --client 2001:db8::/32", "show connections web --dip s9",
 		"trace web 198.18.0.1:40001", "trace web 198.18.0.1:40002", "trace web 198.18.0.1:40003 --json", "trace web 192.0.2.7:41000",
 		"trace web 192.0.2.7", "trace web [2001:db8::7]:41000")
-	s.compare("show_agent", regexp.MustCompile(`("age_s": ?|for |active +)[0-9.]+`))
+	s.compare("show_agent", regexp.MustCompile(`("age_s": ?|for )[0-9.]+|(active +)[0-9][0-9. ]{8}`))
 
 	count := func(filter string) int {
 		var out strings.Builder
@@ -143,7 +143,7 @@ func TestShowFromTheAgent(t *testing.T) {
 		return len(listing.Connections)
 	}
 	pinned := r.Field("PRISM_AGENT_TABLE|global", "mct_entries")
-	if got, want := fmt.Sprint(count(""), count("--limit 3"), count("--client 198.18.0.0/16"), count("--pinned"), count("--dip s1")), "8 3 8 "+pinned+" "+pinned; got != want {
+	if got, want := fmt.Sprint(count(""), count("--limit 3"), count("--client 198.18.0.0/16"), count("--pinned"), count("--dip s1"), count("--dip 10.0.1.2")), "8 3 8"+strings.Repeat(" "+pinned, 3); got != want {
 		t.Errorf("the filters pick %s connections, want %s", got, want)
 	}
 }

@@ -105,7 +105,6 @@ func simulation(cmd *cobra.Command, e runnable, seed *uint64, bounds func() []bo
 	asJSON := jsonFlag(cmd)
 	svg := cmd.Flags().String("svg", "", "draw the plot in `FILE`")
 	cmd.Flags().Uint64Var(seed, "seed", 1, "decides the traffic and the updates")
-	cmd.Args = cobra.NoArgs
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		for _, b := range bounds() {
 			for _, v := range b.values {

@@ -15,8 +15,7 @@ func newTraceCommand(a *app) *cobra.Command {
 		Short: "Say where one client's packets go",
 		Long: "Say where one client's packets go: its signature, bin, pin and server, read from\n" +
 			"the target's own tables, and what the agent knows of the connection. No packet is sent.",
-		Example:           "  prism trace web 192.0.2.7:41000\n  prism trace web6 [2001:db8::7]:41000 --json",
-		Args:              cobra.ExactArgs(2),
+		Example:           "  prism trace web 192.0.2.7:41000\n  prism trace web6 '[2001:db8::7]:41000' --json",
 		ValidArgsFunction: a.completeServedVIP,
 	}
 	asJSON := jsonFlag(cmd)
