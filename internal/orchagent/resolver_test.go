@@ -32,7 +32,7 @@ func quietLog() *logrus.Logger {
 }
 
 // background runs a task until the test ends, or until stop is called.
-func background(t *testing.T, run func(context.Context)) (stop func()) {
+func background(t testing.TB, run func(context.Context)) (stop func()) {
 	ctx, cancel := context.WithCancel(t.Context())
 	var task sync.WaitGroup
 	task.Go(func() { run(ctx) })
@@ -41,7 +41,7 @@ func background(t *testing.T, run func(context.Context)) (stop func()) {
 	return stop
 }
 
-func eventually(t *testing.T, want string, got func() string) {
+func eventually(t testing.TB, want string, got func() string) {
 	t.Helper()
 	for deadline := time.Now().Add(30 * time.Second); got() != want; time.Sleep(10 * time.Millisecond) {
 		if time.Now().After(deadline) {
@@ -51,7 +51,7 @@ func eventually(t *testing.T, want string, got func() string) {
 }
 
 // do runs Redis commands, one a line.
-func do(t *testing.T, db *sonic.DB, commands string) {
+func do(t testing.TB, db *sonic.DB, commands string) {
 	t.Helper()
 	for line := range strings.Lines(strings.TrimSpace(commands)) {
 		var args []any
@@ -65,7 +65,8 @@ func do(t *testing.T, db *sonic.DB, commands string) {
 }
 
 const (
-	nearRows = `HSET INTF_TABLE:Ethernet4:10.0.1.1/24 scope global
+	routerRow = "HSET DEVICE_METADATA|localhost mac 02:00:00:00:00:aa"
+	nearRows  = `HSET INTF_TABLE:Ethernet4:10.0.1.1/24 scope global
 		HSET NEIGH_TABLE:Ethernet4:10.0.1.2 neigh 02:00:00:00:00:01`
 	farRows = `HSET ROUTE_TABLE:10.9.0.0/16 nexthop 10.0.2.2 ifname Ethernet8
 		HSET NEIGH_TABLE:Ethernet8:10.0.2.2 neigh 02:00:00:00:00:02`
@@ -81,7 +82,7 @@ type rig struct {
 func newRig(t *testing.T, saved map[netip.Addr]balancer.Route, rows ...string) rig {
 	t.Parallel()
 	s := redistest.StartWith(t, localredis.Options{Split: true})
-	do(t, s.DB(sonic.ConfigDB), "HSET DEVICE_METADATA|localhost mac 02:00:00:00:00:aa")
+	do(t, s.DB(sonic.ConfigDB), routerRow)
 	for _, commands := range rows {
 		do(t, s.DB(sonic.ApplDB), commands)
 	}

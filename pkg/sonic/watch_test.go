@@ -19,19 +19,19 @@ const patience = 60 * time.Second
 
 // A watch is a running Watch, as channels.
 type watch struct {
-	t       *testing.T
+	t       testing.TB
 	changes chan []sonic.Change
 	status  chan error
 }
 
 // background runs f until the test ends.
-func background(t *testing.T, f func(context.Context)) {
+func background(t testing.TB, f func(context.Context)) {
 	var wg sync.WaitGroup
 	wg.Go(func() { f(t.Context()) })
 	t.Cleanup(wg.Wait)
 }
 
-func startWatch(t *testing.T, db *sonic.DB, o sonic.WatchOptions) *watch {
+func startWatch(t testing.TB, db *sonic.DB, o sonic.WatchOptions) *watch {
 	w := &watch{t, make(chan []sonic.Change), make(chan error, 1000)}
 	o.OnStatus = func(err error) { w.status <- err }
 	o.OnChange = func(c []sonic.Change) {
@@ -44,7 +44,7 @@ func startWatch(t *testing.T, db *sonic.DB, o sonic.WatchOptions) *watch {
 	return w
 }
 
-func receive[T any](t *testing.T, c <-chan T) T {
+func receive[T any](t testing.TB, c <-chan T) T {
 	t.Helper()
 	select {
 	case v := <-c:
@@ -71,7 +71,7 @@ func (w *watch) expect(want ...string) {
 	}
 }
 
-func do(t *testing.T, db *sonic.DB, args ...any) {
+func do(t testing.TB, db *sonic.DB, args ...any) {
 	t.Helper()
 	if err := db.Do(t.Context(), args...).Err(); err != nil {
 		t.Fatal(err)

@@ -11,6 +11,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/prism-lb/prism/internal/config/configtest"
 	"github.com/prism-lb/prism/internal/config/resolver"
 	"github.com/prism-lb/prism/pkg/config"
 	"github.com/prism-lb/prism/pkg/config/parse"
@@ -202,31 +203,19 @@ func throughJSON(t *testing.T, rows config.Rows) (out config.Rows) {
 	return out
 }
 
-// large returns a valid configuration.
-func large(vips, serversEach int) config.Rows {
-	rows := config.Rows{}
-	for v := range vips {
-		write(rows, fmt.Sprintf("PRISM_VIP|v%04d address=1.0.%d.%d port=80", v, v/256, v%256))
-		for d := v * serversEach; d < (v+1)*serversEach; d++ {
-			write(rows, fmt.Sprintf("PRISM_DIP|v%04d|s%05d address=2.0.%d.%d weight=2", v, d, d/256, d%256))
-		}
-	}
-	return rows
-}
-
 func TestLimits(t *testing.T) {
-	if c, err := parse.Rows(large(1000, 10)); err != nil || len(c.VIPs) != 1000 {
+	if c, err := parse.Rows(configtest.Rows(1000, 10)); err != nil || len(c.VIPs) != 1000 {
 		t.Errorf("1,000 VIPs and 10,000 servers: got %d VIPs, %v", len(c.VIPs), err)
 	}
-	narrow := large(2049, 0)
+	narrow := configtest.Rows(2049, 0)
 	for _, row := range narrow {
 		row["bins"] = "1"
 	}
 	for want, rows := range map[string]config.Rows{
-		"PRISM_VIP|v1048: bins 1000: all VIPs together have at most 1048576 bins, and 576 are left": large(1049, 0),
+		"PRISM_VIP|v1048: bins 1000: all VIPs together have at most 1048576 bins, and 576 are left": configtest.Rows(1049, 0),
 		"PRISM_VIP|v2048: PRISM_VIP holds at most 2048 rows":                                        narrow,
-		"PRISM_DIP|v0000|s32768: PRISM_DIP holds at most 32768 rows":                                large(1, 32769),
-		"PRISM_VIP|w: all VIPs together have at most 32768 servers":                                 write(large(1, 16385), "PRISM_VIP|w address=1.1.1.1 port=81 pool=v0000"),
+		"PRISM_DIP|v0000|s32768: PRISM_DIP holds at most 32768 rows":                                configtest.Rows(1, 32769),
+		"PRISM_VIP|w: all VIPs together have at most 32768 servers":                                 write(configtest.Rows(1, 16385), "PRISM_VIP|w address=1.1.1.1 port=81 pool=v0000"),
 		"VIP name": write(config.Rows{}, "PRISM_VIP|"+strings.Repeat("x", 65)+" address=1.1.1.1 port=81"),
 	} {
 		if _, err := parse.Rows(rows); err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "\n") {
@@ -236,7 +225,7 @@ func TestLimits(t *testing.T) {
 }
 
 func BenchmarkParse(b *testing.B) {
-	rows := large(1000, 10)
+	rows := configtest.Rows(1000, 10)
 	for b.Loop() {
 		if _, err := parse.Rows(rows); err != nil {
 			b.Fatal(err)
@@ -244,12 +233,22 @@ func BenchmarkParse(b *testing.B) {
 	}
 }
 
-func BenchmarkUpdateOneRow(b *testing.B) {
-	r := resolver.New(large(1000, 10))
-	for i := 0; b.Loop(); i++ {
-		changed := write(config.Rows{}, fmt.Sprint("PRISM_DIP|v0000|s00000 address=2.0.0.0 weight=", i%7))
-		if c, _ := r.Update(changed); int(c.Pools["v0000"].DIPs[0].Weight) != i%7 {
-			b.Fatal("the change was missed")
+func BenchmarkDrain(b *testing.B) {
+	configtest.AtScale(b, func(b *testing.B, rows config.Rows) {
+		r := resolver.New(rows)
+		for i := 0; b.Loop(); i++ {
+			if c, _ := r.Update(configtest.Drain(i)); int(c.Pools["v0000"].DIPs[0].Weight) != i%2*2 {
+				b.Fatal("the change was missed")
+			}
 		}
-	}
+	})
+}
+
+func BenchmarkInForce(b *testing.B) {
+	configtest.AtScale(b, func(b *testing.B, rows config.Rows) {
+		r := resolver.New(rows)
+		for b.Loop() {
+			r.InForce()
+		}
+	})
 }
