@@ -42,12 +42,6 @@ type ledger struct {
 	stale  map[string]bool // pools that have changed since the last snapshot
 }
 
-// members are the rows that name a pool.
-type members struct {
-	vips []string
-	dips map[string]config.DIP
-}
-
 // A claim is an address and port that only one row may have: within a pool,
 // within a VIP or, with neither named, on the whole switch.
 type claim struct {
@@ -74,13 +68,9 @@ func newLedger() *ledger {
 func (l *ledger) pool(name string) *members {
 	l.stale[name] = true
 	if l.pools[name] == nil {
-		l.pools[name] = &members{dips: map[string]config.DIP{}}
+		l.pools[name] = newMembers()
 	}
 	return l.pools[name]
-}
-
-func (m *members) sorted() []config.DIP {
-	return slices.SortedFunc(maps.Values(m.dips), func(a, b config.DIP) int { return cmp.Compare(a.Name, b.Name) })
 }
 
 // add puts in force a row that has no version in force, or changes nothing.
@@ -189,7 +179,8 @@ func (l *ledger) addDIP(pool string, d config.DIP) *schema.Fault {
 		return sameServer(pool, other.dip, d.Name, d.Address)
 	}
 	m := l.pool(pool)
-	l.claims[dipClaim(pool, d)], m.dips[d.Name] = holder{dip: d.Name}, d
+	l.claims[dipClaim(pool, d)] = holder{dip: d.Name}
+	m.put(d)
 	for _, name := range m.vips {
 		if fault := l.pair(l.vips[name], d); fault != nil {
 			l.removeDIP(pool, d)
@@ -204,7 +195,7 @@ func (l *ledger) removeDIP(pool string, d config.DIP) {
 	for _, name := range m.vips {
 		l.unpair(l.vips[name], d)
 	}
-	delete(m.dips, d.Name)
+	m.drop(d.Name)
 	delete(l.claims, dipClaim(pool, d))
 }
 
@@ -257,7 +248,7 @@ func pairClaim(v config.VIP, d config.DIP) claim {
 // snapshot returns the rows in force as a Config. It shares with the previous
 // snapshot the pools that have not changed.
 func (l *ledger) snapshot(previous config.Config) config.Config {
-	c := config.Config{Global: l.global, VIPs: maps.Clone(l.vips), Pools: map[string]config.Pool{}, Ports: map[string]uint16{}}
+	c := config.Config{Global: l.global, VIPs: maps.Clone(l.vips), Pools: make(map[string]config.Pool, len(l.pools)), Ports: map[string]uint16{}}
 	for id, name := range l.ports {
 		c.Ports[name] = id
 	}

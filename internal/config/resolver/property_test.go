@@ -39,6 +39,13 @@ func randomLine(r *rand.Rand) string {
 
 // broken states the rules in the plainest way.
 func broken(c config.Config) error {
+	for _, pool := range c.Pools {
+		for i := 1; i < len(pool.DIPs); i++ {
+			if pool.DIPs[i-1].Name >= pool.DIPs[i].Name {
+				return fmt.Errorf("pool %s is out of order", pool.Name)
+			}
+		}
+	}
 	taken := map[netip.AddrPort]bool{}
 	for _, v := range c.VIPs {
 		addrs := []netip.AddrPort{netip.AddrPortFrom(v.Address, v.Port)}
@@ -107,6 +114,30 @@ func TestRandomHistories(t *testing.T) {
 				check(t, r, rows)
 			}
 		})
+	}
+}
+
+func TestUpdatesEqualAFreshReadingAndLeaveOldConfigsAlone(t *testing.T) {
+	random, rows := rand.New(rand.NewPCG(1, 2)), write(config.Rows{}, web)
+	r := resolver.New(rows)
+	var last, lastAfresh config.Config
+	for range 500 {
+		changed := config.Rows{}
+		for range random.IntN(6) {
+			n := random.IntN(12)
+			key := fmt.Sprintf("PRISM_DIP|%s|2.0.0.%d", []string{"web", "spare"}[random.IntN(2)], n)
+			write(rows, fmt.Sprint([]string{"", "-"}[random.IntN(2)], key, " weight=", random.IntN(3)))
+			changed[key] = rows[key]
+		}
+		c, errs := r.Update(changed)
+		afresh, err := parse.Rows(rows)
+		if errs != nil || err != nil || !reflect.DeepEqual(c, afresh) {
+			t.Fatalf("got %+v, %v; afresh %+v, %v", c, errs, afresh, err)
+		}
+		if !reflect.DeepEqual(last, lastAfresh) {
+			t.Fatalf("an earlier Config became %+v", last)
+		}
+		last, lastAfresh = c, afresh
 	}
 }
 
