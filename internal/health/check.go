@@ -4,6 +4,7 @@ package health
 
 import (
 	"cmp"
+	"iter"
 	"net/netip"
 	"time"
 
@@ -29,30 +30,33 @@ type Check struct {
 	Spare bool
 }
 
-// Checks returns the checks that a configuration asks for, by VIP and DIP name.
-func Checks(c config.Config) map[balancer.Member]Check {
-	checks := map[balancer.Member]Check{}
-	for name, vip := range c.VIPs {
-		pool := c.Pools[vip.Pool]
-		if pool.HealthCheck == config.HealthNone {
-			continue
-		}
-		probe := Probe{Kind: pool.HealthCheck, Interval: pool.HealthInterval, Timeout: pool.HealthTimeout}
-		if probe.Kind != config.HealthTCP {
-			probe.Path = cmp.Or(pool.HealthPath, "/")
-		}
-		for _, dip := range pool.DIPs {
-			probe.Addr = netip.AddrPortFrom(dip.Address, cmp.Or(pool.HealthPort, dip.Port, vip.Port))
-			spare := dip.AdminStatus != config.AdminUp || dip.Weight == 0
-			checks[balancer.Member{Of: name, Name: dip.Name}] = Check{probe, pool.HealthRise, pool.HealthFall, spare}
+// Checks yields the checks that a configuration asks for, by VIP and DIP name.
+func Checks(c config.Config) iter.Seq2[balancer.Member, Check] {
+	return func(yield func(balancer.Member, Check) bool) {
+		for name, vip := range c.VIPs {
+			pool := c.Pools[vip.Pool]
+			if pool.HealthCheck == config.HealthNone {
+				continue
+			}
+			probe := Probe{Kind: pool.HealthCheck, Interval: pool.HealthInterval, Timeout: pool.HealthTimeout}
+			if probe.Kind != config.HealthTCP {
+				probe.Path = cmp.Or(pool.HealthPath, "/")
+			}
+			for _, dip := range pool.DIPs {
+				probe.Addr = netip.AddrPortFrom(dip.Address, cmp.Or(pool.HealthPort, dip.Port, vip.Port))
+				spare := dip.AdminStatus != config.AdminUp || dip.Weight == 0
+				if !yield(balancer.Member{Of: name, Name: dip.Name}, Check{probe, pool.HealthRise, pool.HealthFall, spare}) {
+					return
+				}
+			}
 		}
 	}
-	return checks
 }
 
 // judge turns one server's answers into a verdict.
 type judge struct {
 	check   Check
+	round   uint64 // the last Set that asked for it
 	known   bool
 	verdict balancer.Health
 	against int // answers in a row that differ from the verdict

@@ -2,6 +2,8 @@ package health
 
 import (
 	"context"
+	"iter"
+	"slices"
 	"sync"
 	"syscall"
 	"time"
@@ -28,7 +30,10 @@ type Monitor struct {
 	mu      sync.Mutex
 	judges  map[balancer.Member]*judge
 	probers map[Probe]*prober
-	holding bool // a verdict is held back, and any answer may release it
+	round   uint64 // counts the calls of Set
+	// verdicts is what Verdicts last returned, or nil if that may be out of date.
+	verdicts map[balancer.Member]balancer.Health
+	holding  bool // a verdict is held back, and any answer may release it
 }
 
 // prober repeats one Probe. It has a goroutine only from its due time to the answer.
@@ -46,51 +51,96 @@ func NewMonitor() *Monitor {
 	if syscall.Getrlimit(syscall.RLIMIT_NOFILE, &files) == nil {
 		limit = max(1, min(limit, files.Cur/2)) // the rest of the agent needs descriptors too
 	}
-	return &Monitor{ask: Probe.ask, slots: make(chan struct{}, limit), changed: make(chan struct{}, 1)}
+	return &Monitor{
+		ask: Probe.ask, slots: make(chan struct{}, limit), changed: make(chan struct{}, 1),
+		judges: map[balancer.Member]*judge{}, probers: map[Probe]*prober{},
+	}
 }
 
-// Set states all the checks that are wanted. A member keeps its verdict for as
-// long as its address and port stay the same.
-func (m *Monitor) Set(checks map[balancer.Member]Check) {
+// Set states all the checks that are wanted, each member once; nil is none. A
+// member keeps its verdict for as long as its address and port stay the same.
+func (m *Monitor) Set(checks iter.Seq2[balancer.Member, Check]) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	judges := make(map[balancer.Member]*judge, len(checks))
-	sharing := make(map[Probe][]*judge, len(checks))
-	for member, check := range checks {
-		j := m.judges[member]
-		if j == nil || j.check.Addr != check.Addr {
-			j = &judge{}
-			if p := m.probers[check.Probe]; p != nil {
-				*j = *p.judges[0] // what is known of the server already
-				if j.known {
-					m.signal()
+	m.round++
+	var joining, leaving []*judge
+	wanted := 0
+	if checks != nil {
+		for member, check := range checks {
+			j := m.judges[member]
+			if j == nil || j.check.Probe != check.Probe {
+				if j != nil {
+					leaving = append(leaving, j)
 				}
+				j = m.successor(j, check.Probe)
+				m.judges[member], joining = j, append(joining, j)
+			}
+			j.check, j.round = check, m.round
+			wanted++
+		}
+	}
+	if wanted < len(m.judges) {
+		for member, j := range m.judges {
+			if j.round != m.round {
+				delete(m.judges, member)
+				leaving = append(leaving, j)
 			}
 		}
-		j.check = check
-		judges[member] = j
-		sharing[check.Probe] = append(sharing[check.Probe], j)
 	}
+	if len(joining)+len(leaving) > 0 {
+		m.verdicts = nil
+		m.join(joining) // first, so that a prober that only changes hands goes on
+		m.leave(leaving)
+	}
+}
 
-	probers := make(map[Probe]*prober, len(sharing))
-	for probe, p := range m.probers {
-		if p.judges = sharing[probe]; p.judges != nil {
-			probers[probe] = p
-			delete(sharing, probe)
+// successor returns the judge of a member that gets a new probe, with what is
+// known of the server already. A new member has no old judge.
+func (m *Monitor) successor(old *judge, probe Probe) *judge {
+	if old != nil && old.check.Addr == probe.Addr {
+		return new(*old)
+	}
+	p := m.probers[probe]
+	if p == nil {
+		return &judge{}
+	}
+	if p.judges[0].known {
+		m.signal()
+	}
+	return new(*p.judges[0])
+}
+
+// join gives each judge its prober, and starts those that are new.
+func (m *Monitor) join(judges []*judge) {
+	fresh := map[Probe][]*judge{}
+	for _, j := range judges {
+		if p := m.probers[j.check.Probe]; p != nil {
+			p.judges = append(p.judges, j)
+		} else {
+			fresh[j.check.Probe] = append(fresh[j.check.Probe], j)
+		}
+	}
+	i := 0
+	for probe, judges := range fresh {
+		stagger := min(probe.Interval/time.Duration(len(fresh)), maxStagger)
+		m.probers[probe] = m.start(probe, judges, time.Duration(i)*stagger)
+		i++
+	}
+}
+
+// leave takes judges from their probers, and stops those that are left with none.
+func (m *Monitor) leave(judges []*judge) {
+	for _, j := range judges {
+		p := m.probers[j.check.Probe]
+		if p.judges = slices.DeleteFunc(p.judges, func(other *judge) bool { return other == j }); len(p.judges) > 0 {
 			continue
 		}
+		delete(m.probers, j.check.Probe)
 		p.cancel()
 		if p.timer.Stop() {
 			m.running.Done()
 		}
 	}
-	i := 0
-	for probe, judges := range sharing {
-		stagger := min(probe.Interval/time.Duration(len(sharing)), maxStagger)
-		probers[probe] = m.start(probe, judges, time.Duration(i)*stagger)
-		i++
-	}
-	m.judges, m.probers = judges, probers
 }
 
 func (m *Monitor) start(probe Probe, judges []*judge, delay time.Duration) *prober {
@@ -124,6 +174,7 @@ func (m *Monitor) probe(ctx context.Context, probe Probe, p *prober) {
 	if !ourFault(err) {
 		for _, j := range p.judges {
 			if j.hear(answer) || m.holding {
+				m.verdicts = nil
 				m.signal()
 			}
 		}
@@ -145,11 +196,15 @@ func (m *Monitor) signal() {
 // value may stand for many changes.
 func (m *Monitor) Changed() <-chan struct{} { return m.changed }
 
-// Verdicts returns a copy of the verdicts. A member that has none yet is absent.
-// Servers that fail or recover together are reported together; see tally.
+// Verdicts returns the verdicts, in a map that nobody may change. A member that has
+// none yet is absent. Servers that fail or recover together are reported together;
+// see tally.
 func (m *Monitor) Verdicts() map[balancer.Member]balancer.Health {
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	if m.verdicts != nil && !m.holding {
+		return m.verdicts
+	}
 	tallies := map[string]tally{}
 	for member, j := range m.judges {
 		tallies[member.Of] = tallies[member.Of].with(j)
@@ -159,13 +214,14 @@ func (m *Monitor) Verdicts() map[balancer.Member]balancer.Health {
 	for member, j := range m.judges {
 		if tallies[member.Of].holdsBack(j) {
 			m.holding = true
-		} else if j.known {
+		} else if j.known && (j.told == nil || *j.told != j.verdict) {
 			j.told = new(j.verdict)
 		}
 		if j.told != nil {
 			verdicts[member] = *j.told
 		}
 	}
+	m.verdicts = verdicts
 	return verdicts
 }
 

@@ -2,6 +2,9 @@ package health
 
 import (
 	"context"
+	"errors"
+	"maps"
+	"math/rand/v2"
 	"net/netip"
 	"os"
 	"strconv"
@@ -71,7 +74,7 @@ func TestTenThousandDeadServersAreProbedEvenlyAndOnTime(t *testing.T) {
 	n := &network{answer: os.ErrDeadlineExceeded, delay: time.Second}
 	simulate(t, n, maxInFlight, func(t *testing.T, m *Monitor) {
 		start := time.Now()
-		m.Set(pool(10000, "web"))
+		m.Set(maps.All(pool(10000, "web")))
 		pass(7 * time.Second) // three intervals and a timeout
 		failed := 0
 		for _, verdict := range m.Verdicts() {
@@ -97,7 +100,7 @@ func TestTenThousandDeadServersAreProbedEvenlyAndOnTime(t *testing.T) {
 func TestProbesInFlightAreBounded(t *testing.T) {
 	n := &network{delay: time.Second}
 	simulate(t, n, 10, func(t *testing.T, m *Monitor) {
-		m.Set(pool(100, "web"))
+		m.Set(maps.All(pool(100, "web")))
 		pass(12 * time.Second)
 		if n.most != 10 || len(m.Verdicts()) != 100 {
 			t.Errorf("%d at once and %d verdicts, want 10 and 100", n.most, len(m.Verdicts()))
@@ -108,9 +111,9 @@ func TestProbesInFlightAreBounded(t *testing.T) {
 func TestVIPsShareAProbe(t *testing.T) {
 	n := &network{}
 	simulate(t, n, 10, func(t *testing.T, m *Monitor) {
-		m.Set(pool(1, "a", "b"))
+		m.Set(maps.All(pool(1, "a", "b")))
 		pass(5 * time.Second)
-		m.Set(pool(1, "a", "b", "late"))
+		m.Set(maps.All(pool(1, "a", "b", "late")))
 		if got := len(m.Verdicts()); got != 3 {
 			t.Errorf("%d verdicts, want one at once for the late VIP too", got)
 		}
@@ -126,15 +129,15 @@ func TestVIPsShareAProbe(t *testing.T) {
 func TestAVerdictBelongsToAnAddress(t *testing.T) {
 	simulate(t, &network{delay: time.Second}, 10, func(t *testing.T, m *Monitor) {
 		checks, member := pool(1, "web"), balancer.Member{Of: "web", Name: "0"}
-		m.Set(checks)
+		m.Set(maps.All(checks))
 		pass(time.Second)
 		check := checks[member]
 		check.Interval *= 2
-		if m.Set(map[balancer.Member]Check{member: check}); len(m.Verdicts()) != 1 {
+		if m.Set(maps.All(map[balancer.Member]Check{member: check})); len(m.Verdicts()) != 1 {
 			t.Error("a new interval lost the verdict")
 		}
 		check.Addr = netip.AddrPortFrom(check.Addr.Addr().Next(), 80)
-		if m.Set(map[balancer.Member]Check{member: check}); len(m.Verdicts()) != 0 {
+		if m.Set(maps.All(map[balancer.Member]Check{member: check})); len(m.Verdicts()) != 0 {
 			t.Error("a new address kept the verdict")
 		}
 	})
@@ -143,10 +146,50 @@ func TestAVerdictBelongsToAnAddress(t *testing.T) {
 func TestOurOwnShortageFailsNoServer(t *testing.T) {
 	n := &network{answer: os.NewSyscallError("socket", syscall.EMFILE)}
 	simulate(t, n, 10, func(t *testing.T, m *Monitor) {
-		m.Set(pool(1, "web"))
+		m.Set(maps.All(pool(1, "web")))
 		pass(time.Minute)
 		if len(n.asked) < 30 || len(m.Verdicts()) != 0 {
 			t.Errorf("%d probes gave %v, want no verdict", len(n.asked), m.Verdicts())
+		}
+	})
+}
+
+func TestAnyHistoryOfSetsLeavesWhatTheLastAskedFor(t *testing.T) {
+	simulate(t, &network{}, 10, func(t *testing.T, m *Monitor) {
+		// A server fails in every other stretch of five seconds, by its own clock.
+		m.ask = func(p Probe, _ context.Context) error {
+			return []error{nil, errors.New("bad")}[(time.Now().Unix()+int64(p.Addr.Port()))/5%2]
+		}
+		random, checks := rand.New(rand.NewPCG(1, 2)), map[balancer.Member]Check{}
+		for step := range 2000 {
+			for range random.IntN(3) {
+				member := balancer.Member{Of: strconv.Itoa(random.IntN(2)), Name: strconv.Itoa(random.IntN(3))}
+				addr := netip.AddrPortFrom(netip.IPv6Loopback(), uint16(random.IntN(3)))
+				probe := Probe{Addr: addr, Interval: time.Second >> random.IntN(2)}
+				if checks[member] = (Check{probe, 2, 3, random.IntN(4) == 0}); random.IntN(4) == 0 {
+					delete(checks, member)
+				}
+			}
+			m.Set(maps.All(checks))
+			pass(time.Duration(random.IntN(3)) * time.Second)
+
+			probed, kept := map[*judge]Probe{}, m.Verdicts()
+			for probe, p := range m.probers {
+				if len(p.judges) == 0 {
+					t.Fatalf("step %d: %v is probed for nobody", step, probe)
+				}
+				for _, j := range p.judges {
+					probed[j] = probe
+				}
+			}
+			if len(probed) != len(checks) || !maps.EqualFunc(m.judges, checks, func(j *judge, c Check) bool { return j.check == c && probed[j] == c.Probe }) {
+				t.Fatalf("step %d: the probes are %v, want %v", step, probed, checks)
+			}
+			if !m.holding { // else each call may release more
+				if m.verdicts = nil; !maps.Equal(kept, m.Verdicts()) {
+					t.Fatalf("step %d: the verdicts were %v, and afresh are %v", step, kept, m.Verdicts())
+				}
+			}
 		}
 	})
 }

@@ -3,6 +3,7 @@ package health
 import (
 	"io"
 	"log"
+	"maps"
 	"net"
 	"net/http"
 	"net/http/httptest"
@@ -88,7 +89,7 @@ func TestARealServerThatStopsIsReported(t *testing.T) {
 	m, member := NewMonitor(), balancer.Member{Of: "web", Name: "s1"}
 	defer m.Close()
 	probe := Probe{Kind: config.HealthTCP, Addr: addrOf(s.Listener), Interval: 10 * time.Millisecond, Timeout: 30 * time.Second}
-	m.Set(map[balancer.Member]Check{member: {Probe: probe, Rise: 2, Fall: 3}})
+	m.Set(maps.All(map[balancer.Member]Check{member: {Probe: probe, Rise: 2, Fall: 3}}))
 	for _, failed := range []bool{false, true} {
 		select {
 		case <-m.Changed():

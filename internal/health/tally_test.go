@@ -3,6 +3,7 @@ package health
 import (
 	"context"
 	"errors"
+	"maps"
 	"slices"
 	"testing"
 	"testing/synctest"
@@ -36,7 +37,7 @@ func TestAPoolThatChangesTogetherIsReportedTogether(t *testing.T) {
 				}
 				return nil
 			}
-			m.Set(pool(4, "web"))
+			m.Set(maps.All(pool(4, "web")))
 			counts, first := []int{0}, time.Duration(0)
 			for end := time.After(time.Minute); end != nil; {
 				select {
