@@ -42,7 +42,7 @@ type Resolver struct {
 
 	// mu guards what callers see. It is never held for long.
 	mu      sync.Mutex
-	wanted  []netip.Addr // sorted; nil before the first Set
+	wanted  roster
 	ports   map[string]uint16
 	grace   time.Duration
 	routes  map[netip.Addr]balancer.Route
@@ -70,26 +70,18 @@ func NewResolver(appl, conf, state *sonic.DB, saved map[netip.Addr]balancer.Rout
 // Set states the addresses to resolve: the configuration's servers, and also
 // those that have left it and still drain.
 func (r *Resolver) Set(c config.Config, also []netip.Addr) {
-	wanted := append([]netip.Addr{}, also...)
-	for _, pool := range c.Pools {
-		for _, dip := range pool.DIPs {
-			wanted = append(wanted, dip.Address)
-		}
-	}
-	wanted = sorted(slices.DeleteFunc(wanted, func(a netip.Addr) bool { return !a.IsValid() }))
-
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.grace = c.Global.FlushGrace
-	if r.wanted != nil && slices.Equal(wanted, r.wanted) && maps.Equal(c.Ports, r.ports) {
+	if !r.wanted.update(c, also) && maps.Equal(c.Ports, r.ports) {
 		return
 	}
-	r.wanted, r.ports = wanted, c.Ports
+	r.ports = c.Ports
 	if r.ready && !r.empty {
 		r.routes = maps.Clone(r.routes)
-		r.pending = markPending(r.routes, wanted) || r.pending
+		r.pending = markPending(r.routes, r.wanted.sorted) || r.pending
 	}
-	r.follower.want(wanted)
+	r.follower.want(r.wanted.sorted)
 }
 
 // markPending keeps a new server from getting bins before it has been looked up,
@@ -201,7 +193,7 @@ func (r *Resolver) update(m *memory, host []netip.Addr, force bool) bool {
 
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.pending = !empty && markPending(routes, r.wanted)
+	r.pending = !empty && markPending(routes, r.wanted.sorted)
 	if !r.ready || !maps.Equal(routes, r.routes) || !slices.Equal(local, r.local) {
 		signal(r.changed)
 	}
