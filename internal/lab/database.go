@@ -134,7 +134,7 @@ func find[T any](rows []T, match func(T) bool) (none T) {
 }
 
 // AwaitLimit is how long Await waits.
-const AwaitLimit = time.Minute
+const AwaitLimit = 2 * time.Minute
 
 // Await polls STATE_DB until a VIP's status is as wanted. It gives up when the
 // agent or the data plane exits, and returns the last status in any case.

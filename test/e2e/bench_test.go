@@ -16,7 +16,7 @@ func TestForwardBenchmark(t *testing.T) {
 	need.Program(t, "nft")
 	heavy.reserve(t)
 	run := &bench.Run{Baseline: true}
-	must(t, forward.Run(t.Context(), run, forward.Options{Prism: prism, Flows: 20, Rounds: 1, Round: 50 * time.Millisecond}))
+	must(t, forward.Run(t.Context(), run, forward.Options{Prism: prism, Flows: 20, Rounds: 1, Round: 300 * time.Millisecond}))
 	if len(run.Rows) != 2 {
 		t.Fatalf("rows = %v", run.Rows)
 	}

@@ -21,6 +21,7 @@ import (
 func TestChangeOfShapeIsRefusedUnderTraffic(t *testing.T) {
 	r := start(t, setup{})
 	traffic := r.run(mixed)
+	r.await("connections to be known", func(s lab.Status) bool { return s.SCT.Active > 0 })
 	for _, edit := range []struct{ field, now, was string }{
 		{"bins", "777", "1000"}, {"mode", "nexthop", "nat"}, {"address", "10.200.0.2", "10.200.0.1"}, {"port", "81", "80"},
 	} {
@@ -49,7 +50,7 @@ func TestServerChangesAddressUnderTraffic(t *testing.T) {
 }
 
 func TestDeletedRowsDrain(t *testing.T) {
-	r := start(t, setup{global: shortLinger})
+	r := start(t, setup{vip: suspectsEnd, global: shortLinger})
 	traffic := r.run(lab.Load{Long: 50, Interval: 100 * time.Millisecond, Silent: 50})
 	must(t, r.db(sonic.ConfigDB).Del(t.Context(), r.Servers[0].Key(web)).Err())
 	r.awaitPool(lab.Equal(r.Servers[1:4]))
@@ -104,6 +105,7 @@ func TestApplyUnderTraffic(t *testing.T) {
 	exported, err := r.command("export")
 	must(t, err)
 	rows := r.configRows()
+	r.eventually("the agent's own write", func() bool { return len(r.db(sonic.ConfigDB).Keys(t.Context(), "LOGGER|*").Val()) > 0 })
 	writes := r.db(sonic.ConfigDB).PSubscribe(t.Context(), "__keyspace@4__:*")
 	defer func() { _ = writes.Close() }()
 	_, err = writes.Receive(t.Context())
@@ -226,4 +228,27 @@ func TestRedisStallsAndRestartsEmpty(t *testing.T) {
 	for _, each := range traffic {
 		r.flawless(each)
 	}
+}
+
+func TestBadRowIsNamedAndOthersCarryOn(t *testing.T) {
+	r := start(t, setup{})
+	traffic := r.run(mixed)
+	const bad = "PRISM_VIP|typo"
+	r.hset(bad, "address", "10.200.0.300", "port", "80")
+	r.hset(r.Servers[0].Key(web), "weight", "heavy")
+	mentions(t, "the VIP's error", r.rowError(bad), "address", "10.200.0.300")
+	mentions(t, "the DIP's error", r.rowError(r.Servers[0].Key(web)), "weight", "heavy")
+	r.awaitLog("agent", bad)
+	r.awaitLog("agent", r.Servers[0].Key(web))
+
+	r.add(r.Servers[4])
+	r.awaitPool(lab.Equal(r.Servers)) // s1 keeps its last good weight
+
+	r.hset(bad, "address", "10.200.0.2")
+	r.hset(r.Servers[0].Key(web), "weight", "1")
+	r.eventually("the errors to go", func() bool {
+		errs, err := state.ReadErrors(t.Context(), r.db(sonic.StateDB))
+		return err == nil && len(errs) == 0
+	})
+	r.flawless(traffic)
 }

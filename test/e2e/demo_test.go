@@ -115,10 +115,13 @@ func TestDemoFailsWhenPrismBreaksAConnection(t *testing.T) {
 
 func TestDemoLeavesNothingOnCtrlC(t *testing.T) {
 	t.Parallel()
-	for name, moment := range map[string]string{"starting": "Real TCP", "on Prism": "add s5", "on ECMP": "resilient ECMP"} {
+	// Each lasts for long enough that its part of the demo cannot end before the signal.
+	for name, c := range map[string]struct{ moment, seconds string }{
+		"starting": {"Real TCP", "60"}, "on Prism": {"add s5", "16"}, "on ECMP": {"resilient ECMP", "10"},
+	} {
 		t.Run(name, func(t *testing.T) {
-			d := startDemo(t, 0, "--seconds", "4")
-			if d.readUntil(moment); name == "on Prism" && len(d.processes()) != 3 {
+			d := startDemo(t, 0, "--seconds", c.seconds)
+			if d.readUntil(c.moment); name == "on Prism" && len(d.processes()) != 3 {
 				t.Errorf("of Redis, switch and agent, the test finds %v", d.processes())
 			}
 			must(t, syscall.Kill(-d.Process.Pid, syscall.SIGINT)) // to the group, as a terminal sends it
@@ -155,6 +158,17 @@ func TestDemoSaysWhatIsMissing(t *testing.T) {
 	}
 	out, err := cmd.CombinedOutput()
 	if mentions(t, "the error", string(out), "root", "redis-server"); err == nil {
+		t.Error("the demo succeeded")
+	}
+}
+
+// Root without its capabilities is what an ordinary container has.
+func TestDemoSaysThatXDPIsMissing(t *testing.T) {
+	t.Parallel()
+	need.Root(t)
+	need.Program(t, "redis-server")
+	out, err := exec.Command(need.Program(t, "setpriv"), "--bounding-set=-all", "--inh-caps=-all", prism, "demo").CombinedOutput()
+	if mentions(t, "the error", string(out), "needs XDP", "privileged container", "not permitted"); err == nil {
 		t.Error("the demo succeeded")
 	}
 }

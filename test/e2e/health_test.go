@@ -3,6 +3,7 @@ package e2e
 import (
 	"fmt"
 	"net/http"
+	"slices"
 	"sync/atomic"
 	"testing"
 
@@ -11,7 +12,11 @@ import (
 
 const healthPort = 9000
 
-var probedFast = []string{"health_check", "http", "health_port", fmt.Sprint(healthPort), "health_interval_ms", "20", "health_rise", "2", "health_fall", "3"}
+// probedFast has a long timeout, so that only a patient's answer fails a probe.
+var probedFast = []string{
+	"health_check", "http", "health_port", fmt.Sprint(healthPort),
+	"health_interval_ms", "20", "health_timeout_ms", "20000", "health_rise", "2", "health_fall", "3",
+}
 
 // patient answers a server's probes as the test tells it to.
 type patient struct {
@@ -28,7 +33,7 @@ func (p *patient) ServeHTTP(w http.ResponseWriter, _ *http.Request) {
 // startProbed is start with a health check of the pool, and each server's answers to it.
 func startProbed(t *testing.T, s setup) (*rig, []*patient) {
 	t.Helper()
-	s.network.Servers, s.serving, s.pool = 3, 3, append(s.pool, probedFast...)
+	s.network.Servers, s.serving, s.pool = 3, 3, slices.Concat(probedFast, s.pool)
 	r := newRig(t, s)
 	var patients []*patient
 	for _, server := range r.Servers {
@@ -46,7 +51,7 @@ func startProbed(t *testing.T, s setup) (*rig, []*patient) {
 }
 
 func TestFlappingProbe(t *testing.T) {
-	r, patients := startProbed(t, setup{cost: busy, pool: []string{"on_failure", "drain"}, global: shortLinger})
+	r, patients := startProbed(t, setup{cost: busy, vip: suspectsEnd, pool: []string{"on_failure", "drain"}, global: shortLinger})
 	traffic, s1 := r.run(mixed), patients[0]
 	before := r.status().Update.Serial
 	s1.alternates.Store(true)
@@ -64,7 +69,7 @@ func TestFlappingProbe(t *testing.T) {
 		r.awaitPool(lab.Equal(r.Servers))
 	}
 	r.flawless(traffic)
-	r.awaitEmptyTables()
+	r.awaitClosed()
 }
 
 func TestFailedServerIsCutAndOthersCarryOn(t *testing.T) {
@@ -84,7 +89,8 @@ func TestEveryProbeFails(t *testing.T) {
 	t.Parallel()
 	for choice, onFailure := range map[string]string{"open": "reset", "closed": "drain"} {
 		t.Run(choice, func(t *testing.T) {
-			r, patients := startProbed(t, setup{pool: []string{"all_failed", choice, "on_failure", onFailure}})
+			// A server whose answers lag by health_fall intervals has not failed together with the rest.
+			r, patients := startProbed(t, setup{pool: []string{"all_failed", choice, "on_failure", onFailure, "health_interval_ms", "500"}})
 			conns := r.connectMany(30)
 			for _, p := range patients {
 				p.failing.Store(true)

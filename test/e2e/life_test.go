@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"os"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -20,11 +19,6 @@ import (
 	"github.com/prism-lb/prism/internal/lab"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
-
-var shortLinger = []string{"close_linger_s", "1"}
-
-// pastLinger is long enough for an entry that was taken for closed to be gone.
-const pastLinger = 3 * time.Second
 
 func TestDrainEndsWhilePortsAreReused(t *testing.T) {
 	r := start(t, setup{cost: heavy, network: lab.Options{Servers: 3}, serving: 1})
@@ -95,23 +89,28 @@ func TestHalfClosedDownloadOutlastsAMove(t *testing.T) {
 
 // loseTheTail has a pinned connection's last segments sent again after both FINs
 // have passed the switch. Each needs the ACK of the one before to reach the server.
-func (r *rig) loseTheTail() error {
-	r.t.Helper()
+func loseTheTail(t *testing.T, without balancer.Safeguard) error {
+	t.Helper()
 	const size = 10_000 // within the first window, so the FIN follows at once
+	// The server doubles its pause each time, and the linger has to outlast that.
+	r := start(t, setup{global: []string{"close_linger_s", "60"}, without: without})
 	c := r.connectPinned()
 	mend := r.drop(r.Client.Namespace, "input", "meta length > 200")
-	must(r.t, c.HalfClose(size))
+	must(t, c.HalfClose(size))
 	r.await("both FINs", func(s lab.Status) bool { return s.SCT.Closing == s.SCT.Connections })
+	if without == balancer.Linger {
+		r.awaitEmptyTables() // the entry is closing until its pin has gone
+	}
 	mend()
 	return c.Collect(size)
 }
 
 func TestLostTailArrivesAfterBothFINs(t *testing.T) {
-	must(t, start(t, setup{}).loseTheTail())
+	must(t, loseTheTail(t, 0))
 }
 
 func TestLostTailBreaksWithoutLinger(t *testing.T) {
-	if start(t, setup{without: balancer.Linger}).loseTheTail() == nil {
+	if loseTheTail(t, balancer.Linger) == nil {
 		t.Error("the test passes without the safeguard")
 	}
 }
@@ -139,9 +138,7 @@ func TestStaleRSTLeavesABusyConnection(t *testing.T) {
 			must(t, c.Check())
 			w.send(r.frame(p))
 			busyFor(pastLinger)
-			if events := r.status().Agent.Events; events < 4 {
-				t.Errorf("of a handshake and two RSTs, the agent saw %d events", events)
-			}
+			r.await("the events of a handshake and two RSTs", func(s lab.Status) bool { return s.Agent.Events >= 4 })
 		})
 	}
 }
@@ -190,7 +187,7 @@ func TestDrainOutlastsAVanishedClient(t *testing.T) {
 }
 
 func TestDrainOfTheLastServer(t *testing.T) {
-	r := start(t, setup{serving: 1, global: shortLinger})
+	r := start(t, setup{serving: 1, vip: suspectsEnd, global: shortLinger})
 	conns := r.connectMany(20)
 	r.set(r.Servers[0].Key(web), "admin_status", "drain")
 	r.await("the VIP to stop serving", func(s lab.Status) bool { return !s.VIP.Serving && s.VIP.Status != "updating" })
@@ -203,22 +200,13 @@ func TestDrainOfTheLastServer(t *testing.T) {
 	r.awaitDIP("s1", "drained")
 }
 
-// turnedAway requires that a new connection reaches no server.
-func (r *rig) turnedAway() {
-	r.t.Helper()
-	ctx, cancel := context.WithTimeout(r.t.Context(), 500*time.Millisecond)
-	defer cancel()
-	if c, err := r.Client.Connect(ctx, r.addr); err == nil {
-		r.t.Errorf("a new connection reached %s", c.Server)
-		c.Abort()
-	} else if !errors.Is(err, context.DeadlineExceeded) && !errors.Is(err, os.ErrDeadlineExceeded) {
-		r.t.Errorf("a new connection: %v", err)
-	}
-}
-
 const room = 16
 
-var littleRoom = setup{serving: 1, vip: []string{"bins", "50"}, global: append([]string{"mct_limit", fmt.Sprint(room)}, shortLinger...)}
+var littleRoom = setup{
+	serving: 1,
+	vip:     append([]string{"bins", "50"}, suspectsEnd...),
+	global:  append([]string{"mct_limit", fmt.Sprint(room)}, shortLinger...),
+}
 
 func TestDrainWithLittleRoomBreaksWithoutTheRoomCheck(t *testing.T) {
 	s := littleRoom

@@ -15,16 +15,6 @@ import (
 	"github.com/prism-lb/prism/internal/lab"
 )
 
-// inEachFamily runs a test on a rig of its own for IPv4 and for IPv6.
-func inEachFamily(t *testing.T, s setup, test func(*testing.T, *rig)) {
-	t.Parallel()
-	for _, family := range []lab.Family{lab.IPv4, lab.IPv6} {
-		s := s
-		s.family = family
-		t.Run(family.String(), func(t *testing.T) { test(t, start(t, s)) })
-	}
-}
-
 func TestDownloadThroughANarrowHop(t *testing.T) {
 	t.Parallel()
 	for _, mode := range []string{"nat", "nexthop", "vxlan"} {

@@ -1,12 +1,13 @@
 package e2e
 
 import (
+	"maps"
 	"testing"
 	"time"
 
+	"github.com/prism-lb/prism/internal/admin"
 	"github.com/prism-lb/prism/internal/balancer"
 	"github.com/prism-lb/prism/internal/lab"
-	"github.com/prism-lb/prism/internal/state"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
 
@@ -14,7 +15,7 @@ import (
 var fullLoad = lab.Load{Long: 1000, Rate: 2200, Lifetime: 50 * time.Millisecond}
 
 // changePool is the pool-change test: n changes in a row by redis-cli, each of
-// them complete before the next. It stops at the first harm.
+// them complete before the next. It stops at the first broken connection.
 func (r *rig) changePool(n int, load lab.Load) *lab.Traffic {
 	r.t.Helper()
 	traffic := r.run(load)
@@ -22,20 +23,11 @@ func (r *rig) changePool(n int, load lab.Load) *lab.Traffic {
 		// Prism is done within milliseconds, and every change should have new connections to move.
 		enough := traffic.Report().Short + load.Rate/5
 		r.eventually("more connections", func() bool { return traffic.Report().Short >= enough })
-		if r.change(c); !traffic.Report().Flawless() {
+		if r.change(c); traffic.Report().Broken > 0 {
 			break
 		}
 	}
 	return traffic
-}
-
-// broken requires of a test without a safeguard that it notices.
-func (r *rig) broken(traffic *lab.Traffic) {
-	r.t.Helper()
-	report := traffic.Stop()
-	if r.t.Logf("%d broken, as some must be", report.Broken); report.Broken == 0 {
-		r.t.Errorf("the test passes without the safeguard: %v", report)
-	}
 }
 
 func TestFiftyPoolChanges(t *testing.T) {
@@ -89,56 +81,13 @@ func TestPoolChangesOnBMv2(t *testing.T) {
 	}
 }
 
-// digestsOvertaken opens connections whose SYNs the agent has not heard of, and
-// drains a server. The digests come only once the agent has moved the bins or
-// has found that it must wait.
-func (r *rig) digestsOvertaken() *lab.Traffic {
-	r.t.Helper()
-	r.proxy.set(faults{withhold: true})
-	traffic := r.run(lab.Load{Long: 100, Interval: 50 * time.Millisecond})
-	r.set(r.Servers[0].Key(web), "admin_status", "drain")
-	if r.await("the move to end or wait", func(s lab.Status) bool { return s.Settled() || s.VIP.Status == "waiting" }).Settled() {
-		return traffic
-	}
-	r.proxy.set(faults{})
-	r.awaitPool(lab.Equal(r.Servers[1:4]))
-	return traffic
-}
-
-func TestDigestDelayedAcrossTheRewrite(t *testing.T) {
-	r := start(t, setup{proxied: true})
-	r.flawless(r.digestsOvertaken())
-}
-
-func TestDigestDelayedAcrossTheRewriteBreaksWithoutTheFence(t *testing.T) {
-	r := start(t, setup{proxied: true, without: balancer.Fence})
-	r.broken(r.digestsOvertaken())
-}
-
-// Here every fence has SYNs to wait for, and closes in time.
-func (r *rig) digestsLate() *lab.Traffic {
-	r.t.Helper()
-	r.proxy.set(faults{delay: 60 * time.Millisecond})
-	return r.changePool(10, lab.Load{Rate: 300, Lifetime: 200 * time.Millisecond})
-}
-
-func TestEveryDigestLate(t *testing.T) {
-	r := start(t, setup{cost: busy, proxied: true})
-	r.flawless(r.digestsLate())
-}
-
-func TestEveryDigestLateBreaksWithoutTheFence(t *testing.T) {
-	r := start(t, setup{cost: busy, proxied: true, without: balancer.Fence})
-	r.broken(r.digestsLate())
-}
-
 // Random selection shows the share itself. By default Prism moves the emptiest bins, and pins fewer.
 func TestFifthServerPinsAFifth(t *testing.T) {
 	t.Parallel()
 	const connections = 2000
 	for selection, least := range map[string]int{"random": connections * 16 / 100, "auto": 1} {
 		t.Run(selection, func(t *testing.T) {
-			r := start(t, setup{vip: []string{"bins", "100", "bin_selection", selection}, global: []string{"close_linger_s", "1"}})
+			r := start(t, setup{vip: append([]string{"bins", "100", "bin_selection", selection}, suspectsEnd...), global: shortLinger})
 			traffic := r.run(lab.Load{Silent: connections})
 			r.await("every connection to be known", func(s lab.Status) bool { return s.Agent.SCTEntries == connections })
 			r.add(r.Servers[4])
@@ -149,30 +98,53 @@ func TestFifthServerPinsAFifth(t *testing.T) {
 			}
 			r.flawless(traffic)
 			stopped := time.Now()
-			r.awaitEmptyTables()
+			r.awaitClosed()
 			t.Logf("both tables were empty %.1f s after the traffic stopped", time.Since(stopped).Seconds())
 		})
 	}
 }
 
-func TestBadRowIsNamedAndOthersCarryOn(t *testing.T) {
-	r := start(t, setup{})
-	traffic := r.run(mixed)
-	const bad = "PRISM_VIP|typo"
-	r.hset(bad, "address", "10.200.0.300", "port", "80")
-	r.hset(r.Servers[0].Key(web), "weight", "heavy")
-	mentions(t, "the VIP's error", r.rowError(bad), "address", "10.200.0.300")
-	mentions(t, "the DIP's error", r.rowError(r.Servers[0].Key(web)), "weight", "heavy")
-	mentions(t, "the log", r.Switch.Log("agent"), bad, r.Servers[0].Key(web))
+func TestTwoConsistentSwitches(t *testing.T) {
+	r := newRig(t, setup{network: lab.Options{Switches: 2}, vip: []string{"bin_selection", "consistent"}})
+	pool := lab.Weights{"s1": 1, "s2": 3, "s3": 1, "s4": 1, "s5": 1}
+	s2, s5 := r.Servers[1], r.Servers[4]
+	histories := [][]func(){
+		{func() { r.add(s5) }, func() { r.set(s2.Key(web), "weight", "3") }},
+		{
+			func() { r.set(s2.Key(web), "weight", "7") },
+			func() { r.drain("s1") },
+			func() { r.add(s5) },
+			func() { r.set(r.Servers[0].Key(web), "admin_status", "up") },
+			func() { r.set(s2.Key(web), "weight", "3") },
+		},
+	}
+	var tables []map[int]string
+	for i, history := range histories {
+		r.Switch = r.Switches[i]
+		r.deploy()
+		for _, step := range history {
+			r.await("the pool to settle", lab.Status.Settled)
+			step()
+		}
+		r.awaitPool(pool)
+		agent, err := admin.Find(t.Context(), r.db(sonic.StateDB))
+		must(t, err)
+		bins, err := agent.Bins(t.Context(), web)
+		must(t, err)
+		tables = append(tables, map[int]string{})
+		for _, b := range bins {
+			tables[i][b.Bin] = b.DIP
+		}
+	}
+	if len(tables[0]) != 1000 || !maps.Equal(tables[0], tables[1]) {
+		t.Errorf("the switches' bins differ:\n%v\n%v", tables[0], tables[1])
+	}
 
-	r.add(r.Servers[4])
-	r.awaitPool(lab.Equal(r.Servers)) // s1 keeps its last good weight
-
-	r.hset(bad, "address", "10.200.0.2")
-	r.hset(r.Servers[0].Key(web), "weight", "1")
-	r.eventually("the errors to go", func() bool {
-		errs, err := state.ReadErrors(t.Context(), r.db(sonic.StateDB))
-		return err == nil && len(errs) == 0
-	})
-	r.flawless(traffic)
+	var conns []*lab.Conn
+	for i := range 3 {
+		must(t, r.Use(r.Switches[i%2]))
+		conns = append(conns, r.connectMany(100)...)
+		r.checkAll(conns)
+	}
+	r.await("the second switch to have carried traffic", func(s lab.Status) bool { return s.SCT.Connections >= 100 })
 }

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"io/fs"
 	"math/rand/v2"
-	"net/netip"
 	"os"
 	"path/filepath"
 	"sync/atomic"
@@ -13,11 +12,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/gopacket/gopacket/layers"
-
 	"github.com/prism-lb/prism/internal/lab"
 	"github.com/prism-lb/prism/internal/p4rt/p4v1"
-	"github.com/prism-lb/prism/internal/xdp"
 )
 
 // With the default idle_timeout, one missed event would stall the pool for a
@@ -64,22 +60,25 @@ func TestKillsAtRandomMoments(t *testing.T) {
 func TestAgentKilledInMidMove(t *testing.T) {
 	r := start(t, setup{proxied: true, vip: []string{"bins", "100"}})
 	traffic := []*lab.Traffic{r.run(mixed)}
-	changes := r.Changes(r.family, 41, 4)
+	const maxWrites = 8 // expiring pins are writes too, so the move may never win
+	changes := r.Changes(r.family, 1+2*maxWrites, 4)
 	r.change(changes[0])
-	for nth := 1; ; nth++ {
+	for nth := int64(1); nth <= maxWrites; nth++ {
 		first, second := changes[2*nth-1], changes[2*nth]
 		var writes atomic.Int64
 		agent := r.Switch.Agent
 		r.proxy.set(faults{write: func(*p4v1.WriteRequest) error {
-			if writes.Add(1) == int64(nth) {
+			if writes.Add(1) == nth {
 				agent.Kill()
 			}
 			return nil
 		}})
 		r.set(first.Server.Key(web), first.Field, first.Value)
 		_, err := r.Switch.AwaitPool(t.Context(), web, first.After)
-		if r.proxy.set(faults{}); err == nil && writes.Load() < int64(nth) || nth == 8 {
-			if t.Logf("the agent was killed at %d writes", nth-1); nth <= 3 {
+		r.proxy.set(faults{})
+		// The swap disarms a write that is already in the proxy.
+		if made := writes.Swap(maxWrites); err == nil && made < nth {
+			if t.Logf("the move outran a kill at write %d", nth); nth <= 3 {
 				t.Error("a move has at least its pins, its hold and its rewrite")
 			}
 			break
@@ -119,13 +118,13 @@ func TestStopAndStartLoseNoPacket(t *testing.T) {
 		r.awaitAgent()
 	}
 	r.flawless(traffic)
-	sent, received := r.counter(r.Client.Namespace, "TcpOutSegs")+r.counter(r.Client.Namespace, "TcpRetransSegs"), 0
-	for _, s := range r.Servers {
-		received += r.counter(s.Namespace, "TcpInSegs")
-	}
-	if t.Logf("the client sent %d segments", sent); received < sent {
-		t.Errorf("the servers got %d of them", received)
-	}
+	r.eventually("the servers to have every segment that the client sent", func() bool {
+		received := 0
+		for _, s := range r.Servers {
+			received += r.counter(s.Namespace, "TcpInSegs")
+		}
+		return received >= r.counter(r.Client.Namespace, "TcpOutSegs")+r.counter(r.Client.Namespace, "TcpRetransSegs")
+	})
 }
 
 func TestCutServersIDIsNotReusedUnderItsPins(t *testing.T) {
@@ -146,12 +145,6 @@ func TestCutServersIDIsNotReusedUnderItsPins(t *testing.T) {
 		t.Errorf("the other VIP's server got %d segments", n)
 	}
 }
-
-// keepsTerms is traffic that keeps the promise's terms under relearnSoon.
-var (
-	relearnSoon = []string{"idle_timeout", "2", "bins", "100"}
-	keepsTerms  = lab.Load{Long: 200, Interval: 1500 * time.Millisecond, Rate: 100, Lifetime: time.Second}
-)
 
 func TestStateDirectoryLost(t *testing.T) {
 	t.Parallel()
@@ -232,23 +225,6 @@ func TestTargetRestartsEmpty(t *testing.T) {
 	}
 }
 
-func TestEventQueueOverflowsWhileTheAgentIsAway(t *testing.T) {
-	r := start(t, setup{cost: busy, vip: relearnSoon})
-	r.Switch.Agent.Kill()
-	w := r.tap(r.Client.Namespace, "eth0")
-	stray := r.frame(packet{host: r.Client, from: netip.AddrPortFrom(r.Client.Addr(r.family), 5000), to: r.addr, tcp: layers.TCP{RST: true}})
-	for range xdp.DefaultEventBuffer / 20 { // an event takes more room than that
-		w.send(stray)
-	}
-	unseen := r.run(keepsTerms)
-	r.startAgent()
-	r.awaitAgent()
-	if s := r.drain("s1"); s.Agent.LostEvents == 0 {
-		t.Error("no event was lost")
-	}
-	r.flawless(unseen)
-}
-
 func TestSecondAgentStandsBy(t *testing.T) {
 	r := start(t, setup{})
 	traffic := r.run(mixed)
@@ -256,7 +232,7 @@ func TestSecondAgentStandsBy(t *testing.T) {
 	first := r.Switch.Agent
 	second, err := r.Switch.StartLogged("second", r.Switch.AgentCommand(prism, r.Switch.Target()))
 	must(t, err)
-	r.eventually("the second agent to say that it waits", func() bool { return r.Switch.Log("second") != "" })
+	r.awaitLog("second", "standing by")
 	r.change(changes[0])
 	r.change(changes[1])
 	if pid := r.status().Agent.PID; pid != first.PID() || second.Exited() {

@@ -6,7 +6,6 @@ import (
 	"net/netip"
 	"os"
 	"os/exec"
-	"strings"
 	"testing"
 	"time"
 
@@ -15,7 +14,6 @@ import (
 	"github.com/prism-lb/prism/internal/lab"
 	"github.com/prism-lb/prism/internal/localredis"
 	"github.com/prism-lb/prism/internal/need"
-	"github.com/prism-lb/prism/internal/state"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
 
@@ -44,6 +42,22 @@ type setup struct {
 	without  balancer.Safeguard
 }
 
+var (
+	shortLinger = []string{"close_linger_s", "1"}
+
+	// Two cores can report a close out of order, which leaves a suspect for a whole
+	// idle_timeout. suspectsEnd lets a test outwait that, and still keep connections silent.
+	suspectsEnd = []string{"idle_timeout", "90"}
+
+	// keepsTerms is traffic that keeps the promise's terms under relearnSoon, even
+	// if the machine stalls for a second.
+	relearnSoon = []string{"idle_timeout", "3", "bins", "100"}
+	keepsTerms  = lab.Load{Long: 200, Interval: 1500 * time.Millisecond, Rate: 100, Lifetime: time.Second}
+)
+
+// pastLinger is long enough, under shortLinger, for an entry that was taken for closed to be gone.
+const pastLinger = 3 * time.Second
+
 // rig is a lab with Prism running on its first switch, and the VIP web active.
 type rig struct {
 	*lab.Lab
@@ -59,6 +73,16 @@ func start(t *testing.T, s setup) *rig {
 	r.deploy()
 	r.awaitPool(lab.Equal(r.Servers[:r.serving]))
 	return r
+}
+
+// inEachFamily runs a test on a rig of its own for IPv4 and for IPv6.
+func inEachFamily(t *testing.T, s setup, test func(*testing.T, *rig)) {
+	t.Parallel()
+	for _, family := range []lab.Family{lab.IPv4, lab.IPv6} {
+		s := s
+		s.family = family
+		t.Run(family.String(), func(t *testing.T) { test(t, start(t, s)) })
+	}
 }
 
 func newRig(t *testing.T, s setup) *rig {
@@ -169,46 +193,6 @@ func (r *rig) server(name string) *lab.Server {
 	return nil
 }
 
-func (r *rig) status() lab.Status {
-	r.t.Helper()
-	status, err := r.Switch.Status(r.t.Context(), web)
-	must(r.t, err)
-	return status
-}
-
-// await waits until STATE_DB reflects CONFIG_DB, and says what the test wants.
-func (r *rig) await(what string, want func(lab.Status) bool) lab.Status {
-	r.t.Helper()
-	status, err := r.Switch.Await(r.t.Context(), web, func(s lab.Status) bool { return s.Current && want(s) })
-	if err != nil {
-		r.t.Fatalf("waiting for %s: %v\n%+v", what, err, status)
-	}
-	return status
-}
-
-func (r *rig) awaitPool(weights lab.Weights) lab.Status {
-	r.t.Helper()
-	return r.await(fmt.Sprint("the pool to be ", weights), func(s lab.Status) bool {
-		return s.Settled() && weights.Met(s.Bins(), s.VIP.Bins)
-	})
-}
-
-// awaitAgent waits for the agent that was started last to take charge.
-func (r *rig) awaitAgent() lab.Status {
-	r.t.Helper()
-	return r.await("the new agent", func(s lab.Status) bool { return s.Agent.PID == r.Switch.Agent.PID() })
-}
-
-func (r *rig) awaitDIP(name, status string) lab.Status {
-	r.t.Helper()
-	return r.await(name+" to be "+status, func(s lab.Status) bool { return s.DIPs[name].Status == status })
-}
-
-func (r *rig) awaitEmptyTables() {
-	r.t.Helper()
-	r.await("the SCT and the MCT to empty", func(s lab.Status) bool { return s.Agent.SCTEntries+s.Agent.MCTEntries == 0 })
-}
-
 // drain drains a server, and waits until its bins have moved.
 func (r *rig) drain(name string) lab.Status {
 	r.t.Helper()
@@ -227,139 +211,4 @@ func (r *rig) change(c lab.Change) {
 	r.t.Helper()
 	r.hset(c.Server.Key(web), c.Field, c.Value)
 	r.awaitPool(c.After)
-}
-
-// eventually waits for a condition that STATE_DB's status does not show.
-func (r *rig) eventually(what string, holds func() bool) {
-	r.t.Helper()
-	for deadline := time.Now().Add(lab.AwaitLimit); !holds(); time.Sleep(50 * time.Millisecond) {
-		must(r.t, r.Switch.Alive())
-		if time.Now().After(deadline) {
-			r.t.Fatalf("gave up waiting for %s\n%+v", what, r.status())
-		}
-	}
-}
-
-// awaitCount waits until n packets are counted under reasons whose names have the word.
-func (r *rig) awaitCount(word string, n uint64) {
-	r.t.Helper()
-	r.eventually(fmt.Sprintf("%d packets to be counted as %s", n, word), func() bool {
-		reasons, err := state.ReadDrops(r.t.Context(), r.db(sonic.CountersDB))
-		must(r.t, err)
-		var sum uint64
-		for name, count := range reasons {
-			if strings.Contains(name, word) {
-				sum += count
-			}
-		}
-		return sum >= n
-	})
-}
-
-// rowError waits for a row to be named in PRISM_ERROR_TABLE, and returns the reason.
-func (r *rig) rowError(key string) (reason string) {
-	r.t.Helper()
-	r.eventually("an error for "+key, func() bool {
-		reason = r.db(sonic.StateDB).HGet(r.t.Context(), state.ErrorTable+"|"+key, "reason").Val()
-		return reason != ""
-	})
-	return reason
-}
-
-// run starts a load, by default to web.
-func (r *rig) run(load lab.Load) *lab.Traffic {
-	r.t.Helper()
-	load.To = cmp.Or(load.To, r.addr)
-	traffic, err := r.Start(r.t.Context(), load)
-	must(r.t, err)
-	r.t.Cleanup(func() { traffic.Stop() })
-	return traffic
-}
-
-// Some of every kind of connection, at a rate that many tests can keep up side by side.
-var mixed = lab.Load{Long: 100, Interval: 500 * time.Millisecond, Silent: 100, Rate: 100, Lifetime: 200 * time.Millisecond}
-
-// flawless stops traffic, and requires that nothing broke, was refused or was sent twice.
-func (r *rig) flawless(traffic *lab.Traffic) lab.Report {
-	r.t.Helper()
-	report := traffic.Stop()
-	if r.t.Log(report); !report.Flawless() {
-		r.t.Errorf("the traffic was harmed\n%+v", r.status())
-	}
-	return report
-}
-
-// unbroken is flawless for a test in which SYNs have to wait for an agent.
-func (r *rig) unbroken(traffic *lab.Traffic) {
-	r.t.Helper()
-	report := traffic.Stop()
-	if r.t.Log(report); report.Broken+report.Refused > 0 {
-		r.t.Errorf("connections were lost\n%+v", r.status())
-	}
-}
-
-// connect opens a connection to web.
-func (r *rig) connect() *lab.Conn {
-	r.t.Helper()
-	c, err := r.Client.Connect(r.t.Context(), r.addr)
-	must(r.t, err)
-	r.t.Cleanup(c.Abort)
-	return c
-}
-
-func (r *rig) connectMany(n int) []*lab.Conn {
-	r.t.Helper()
-	conns := make([]*lab.Conn, n)
-	for i := range conns {
-		conns[i] = r.connect()
-	}
-	return conns
-}
-
-// connectPinned opens a connection and drains its server.
-func (r *rig) connectPinned() *lab.Conn {
-	r.t.Helper()
-	c := r.connect()
-	if s := r.drain(c.Server); s.DIPs[c.Server].Pinned == 0 {
-		r.t.Fatalf("the connection is not pinned: %+v", s)
-	}
-	return c
-}
-
-// checkAll requires that each connection is still on its server.
-func (r *rig) checkAll(conns []*lab.Conn) {
-	r.t.Helper()
-	for _, c := range conns {
-		if err := c.Check(); err != nil {
-			r.t.Fatalf("the connection to %s broke: %v", c.Server, err)
-		}
-	}
-}
-
-func (r *rig) counter(n *lab.Namespace, name string) int {
-	r.t.Helper()
-	counters, err := n.Counters()
-	must(r.t, err)
-	return counters[name]
-}
-
-// drop makes a host drop the packets that match an nftables rule at a hook, until undo is called.
-func (r *rig) drop(n *lab.Namespace, hook, match string) (undo func()) {
-	r.t.Helper()
-	nft := func(commands string) {
-		r.t.Helper()
-		_, err := n.Run(need.Program(r.t, "nft"), commands)
-		must(r.t, err)
-	}
-	nft(fmt.Sprintf("table inet t { chain %[1]s { type filter hook %[1]s priority 0; %s drop; }; }", hook, match))
-	return func() { nft("flush chain inet t " + hook) }
-}
-
-func mentions(t *testing.T, what, text string, words ...string) {
-	t.Helper()
-	for _, word := range words {
-		if !strings.Contains(strings.ToLower(text), strings.ToLower(word)) {
-			t.Errorf("%s does not mention %q: %s", what, word, text)
-		}
-	}
 }
