@@ -71,9 +71,9 @@ func Doctor(findings []admin.Finding) *Page {
 	count := map[admin.Severity]int{}
 	for _, f := range findings {
 		count[f.Severity]++
-		list.line("%-8s %-16s %s", f.Severity, f.Check, f.Detail)
+		list.line("%-8s %-15s %s", f.Severity, f.Check, f.Detail)
 		if f.Remedy != "" {
-			list.line("%-8s %-16s remedy: %s", "", "", f.Remedy)
+			list.line("%-8s %-15s remedy: %s", "", "", f.Remedy)
 		}
 	}
 	var summary Block

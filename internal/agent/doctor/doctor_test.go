@@ -10,10 +10,14 @@ import (
 	"github.com/prism-lb/prism/internal/agent/agenttest"
 	"github.com/prism-lb/prism/internal/agent/doctor"
 	"github.com/prism-lb/prism/internal/pipeline"
+	"github.com/prism-lb/prism/internal/pipeline/pipetest"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
 
-func problems(t *testing.T, r *agenttest.Rig) []admin.Finding {
+func TestMain(m *testing.M) { pipetest.Main(m) }
+
+// examine runs doctor, and returns its problems.
+func examine(t *testing.T, r *agenttest.Rig) []admin.Finding {
 	t.Helper()
 	findings := doctor.Run(t.Context(), r.Redis.ConfigPath())
 	for _, f := range findings {
@@ -21,11 +25,37 @@ func problems(t *testing.T, r *agenttest.Rig) []admin.Finding {
 			t.Errorf("a problem, and only a problem, has a remedy: %+v", f)
 		}
 	}
-	// The machine's own interfaces are not this test's business.
-	return slices.DeleteFunc(findings, func(f admin.Finding) bool {
-		return f.Severity == admin.OK || f.Check == "ports" || f.Check == "forwarding"
+	return slices.DeleteFunc(findings, func(f admin.Finding) bool { return f.Severity == admin.OK })
+}
+
+// awaitFinding waits until one of doctor's checks reports a problem.
+func awaitFinding(t *testing.T, r *agenttest.Rig, check, detail string) (found admin.Finding) {
+	t.Helper()
+	r.Until(fmt.Sprintf("doctor's check %q says %q", check, detail), func() bool {
+		return slices.ContainsFunc(examine(t, r), func(f admin.Finding) bool {
+			found = f
+			return f.Check == check && strings.Contains(f.Detail, detail)
+		})
+	})
+	return found
+}
+
+// awaitClean waits until doctor finds nothing, but in the checks that are left out.
+func awaitClean(t *testing.T, r *agenttest.Rig, except ...string) {
+	t.Helper()
+	var last string
+	r.Until("doctor finds nothing", func() bool {
+		found := slices.DeleteFunc(examine(t, r), func(f admin.Finding) bool { return slices.Contains(except, f.Check) })
+		if text := fmt.Sprint(found); len(found) > 0 && text != last {
+			last = text
+			t.Log("doctor finds", text)
+		}
+		return len(found) == 0
 	})
 }
+
+// ofThisMachine are the checks that see the machine's own interfaces, in a test without root.
+var ofThisMachine = []string{"ports", "forwarding"}
 
 func TestFindings(t *testing.T) {
 	for _, c := range []struct {
@@ -33,10 +63,11 @@ func TestFindings(t *testing.T) {
 		harm          func(t *testing.T, r *agenttest.Rig, stop func())
 	}{
 		{"redis", "does not answer", func(_ *testing.T, r *agenttest.Rig, _ func()) { r.Redis.Stop() }},
-		{"keyspace events", "once a second", func(t *testing.T, r *agenttest.Rig, _ func()) {
+		{"keyspace_events", "once a second", func(t *testing.T, r *agenttest.Rig, _ func()) {
 			r.Config.ConfigSet(t.Context(), "notify-keyspace-events", "")
 		}},
-		{"configuration", "not marked as loaded", func(t *testing.T, r *agenttest.Rig, _ func()) { r.Config.Del(t.Context(), sonic.InitializedKey) }},
+		{"configuration", "not marked as loaded", func(t *testing.T, r *agenttest.Rig, _ func()) { r.Config.Set(t.Context(), sonic.InitializedKey, 0, 0) }},
+		{"input", "CONFIG_DB is not loaded", func(t *testing.T, r *agenttest.Rig, _ func()) { r.Config.FlushDB(t.Context()) }},
 		{"configuration", "heavy", func(_ *testing.T, r *agenttest.Rig, _ func()) { r.Set("PRISM_DIP|web|s1", "weight", "heavy") }},
 		{"agent", "stopped", func(_ *testing.T, _ *agenttest.Rig, stop func()) { stop() }},
 		{"target", "no target", func(_ *testing.T, r *agenttest.Rig, _ func()) { r.StopTarget() }},
@@ -47,7 +78,7 @@ func TestFindings(t *testing.T) {
 			r.Appl.HSet(t.Context(), "ROUTE_TABLE:10.0.1.0/24", "blackhole", "true")
 		}},
 		{"servers", "has no bins", func(_ *testing.T, r *agenttest.Rig, _ func()) { r.Set("PRISM_DIP|web|s1", "weight", 65535) }},
-		{"return path", "s1, s2 and sees no replies", func(_ *testing.T, r *agenttest.Rig, _ func()) {
+		{"return_path", "s1, s2 and sees no replies", func(_ *testing.T, r *agenttest.Rig, _ func()) {
 			r.Set("PRISM_GLOBAL|global", "syn_ack_timeout_ms", 100)
 			r.Settle()
 			for range 50 {
@@ -68,13 +99,26 @@ func TestFindings(t *testing.T) {
 			r.AddWeb(2)
 			stop := r.Start()
 			r.Settle()
-			if found := problems(t, r); len(found) > 0 {
-				t.Fatalf("nothing is wrong yet, but doctor finds %+v", found)
-			}
+			awaitClean(t, r, ofThisMachine...)
 			c.harm(t, r, stop)
-			r.Until(fmt.Sprintf("doctor's check %q says %q", c.check, c.detail), func() bool {
-				return slices.ContainsFunc(problems(t, r), func(f admin.Finding) bool { return f.Check == c.check && strings.Contains(f.Detail, c.detail) })
-			})
+			awaitFinding(t, r, c.check, c.detail)
 		})
+	}
+}
+
+func TestConfigDBNeedNotBeMarked(t *testing.T) {
+	r := agenttest.New(t)
+	r.Config.Del(t.Context(), sonic.InitializedKey)
+	r.AddWeb(2)
+	r.Start()
+	r.Settle()
+	awaitClean(t, r, ofThisMachine...)
+}
+
+func TestADeadRedisIsOneFinding(t *testing.T) {
+	r := agenttest.New(t)
+	r.Redis.Stop()
+	if found := examine(t, r); len(found) != 1 || found[0].Check != "redis" || !strings.Contains(found[0].Detail, "does not answer") {
+		t.Errorf("doctor finds %+v", found)
 	}
 }

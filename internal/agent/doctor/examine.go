@@ -52,7 +52,7 @@ func Examine(ctx context.Context, p Patient) []admin.Finding {
 }
 
 func (p Patient) source() []admin.Finding {
-	c := &check{name: "agent's input"}
+	c := &check{name: "input"}
 	if p.Trouble != nil {
 		c.fail("changes do not reach the agent: "+p.Trouble.Error(), "bring Redis back, with CONFIG_DB loaded")
 	} else if p.Desired == nil {
@@ -96,13 +96,13 @@ func (p Patient) vips() []admin.Finding {
 			c.warn("VIP "+name+" waits: "+v.Reason, "it goes on by itself once that has passed; `prism show connections "+name+"` lists what is left")
 		}
 	}
-	return c.result("all %d are served", len(p.View.Status.VIPs))
+	return c.result("%d configured, and each is served", len(p.View.Status.VIPs))
 }
 
 // returnPath looks for the sign of replies that go around the switch: a server
 // that is sent SYNs, and of which no SYN-ACK has been seen.
 func (p Patient) returnPath() []admin.Finding {
-	c := &check{name: "return path"}
+	c := &check{name: "return_path"}
 	for _, v := range p.View.Status.VIPs {
 		var silent []string
 		for _, d := range v.DIPs {

@@ -8,8 +8,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/redis/go-redis/v9"
-
 	"github.com/prism-lb/prism/internal/admin"
 	"github.com/prism-lb/prism/internal/state"
 	"github.com/prism-lb/prism/pkg/sonic"
@@ -28,7 +26,7 @@ func Run(ctx context.Context, dbConfig string) []admin.Finding {
 		c.fail(err.Error(), "start Redis, and name its database_config.json with --db-config or PRISM_DB_CONFIG")
 		return c.findings
 	}
-	dbs := map[string]*sonic.DB{}
+	dbs, answers := map[string]*sonic.DB{}, map[string]bool{}
 	for _, name := range []string{sonic.ConfigDB, sonic.ApplDB, sonic.StateDB, sonic.CountersDB} {
 		db, err := layout.Open(name)
 		if err != nil {
@@ -36,7 +34,11 @@ func Run(ctx context.Context, dbConfig string) []admin.Finding {
 			continue
 		}
 		defer func() { _ = db.Close() }()
-		if ping(ctx, c, db) {
+		server := db.Options().Addr // one that does not answer is reported once
+		if before, asked := answers[server]; before || !asked {
+			answers[server] = ping(ctx, c, db)
+		}
+		if answers[server] {
 			dbs[name] = db
 		}
 	}
@@ -64,7 +66,7 @@ func ping(ctx context.Context, c *check, db *sonic.DB) bool {
 
 func keyspaceEvents(ctx context.Context, dbs map[string]*sonic.DB) []admin.Finding {
 	const setting = "notify-keyspace-events"
-	c, asked := &check{name: "keyspace events"}, map[string]bool{}
+	c, asked := &check{name: "keyspace_events"}, map[string]bool{}
 	for _, name := range []string{sonic.ConfigDB, sonic.ApplDB, sonic.StateDB} {
 		db := dbs[name]
 		if db == nil || asked[db.Options().Addr] {
@@ -96,8 +98,9 @@ func redisCLI(db *sonic.DB) string {
 
 func configuration(ctx context.Context, conf, stateDB *sonic.DB) []admin.Finding {
 	c := &check{name: "configuration"}
-	if mark, err := conf.Get(ctx, sonic.InitializedKey).Result(); mark != "1" && (err == nil || errors.Is(err, redis.Nil)) {
-		c.warn("CONFIG_DB is not marked as loaded, so the agent cannot tell a flush from a deletion; if it has been marked before, changes are ignored",
+	// Outside SONiC there may be no mark at all. An agent that misses it says so in the check of its input.
+	if mark, err := conf.Get(ctx, sonic.InitializedKey).Result(); err == nil && mark != "1" {
+		c.warn("CONFIG_DB is not marked as loaded, so changes are ignored",
 			fmt.Sprintf("let `config reload` finish; on plain Linux, load the configuration and run: %s SET %s 1", redisCLI(conf), sonic.InitializedKey))
 	}
 	errs, err := state.ReadErrors(ctx, stateDB)
@@ -107,7 +110,7 @@ func configuration(ctx context.Context, conf, stateDB *sonic.DB) []admin.Finding
 	for _, e := range errs {
 		c.fail(e.Key+" is refused: "+e.Reason, "mend or delete the row; its last good version stays in force until then")
 	}
-	return c.result("CONFIG_DB is loaded, and no row is refused")
+	return c.result("no row is refused")
 }
 
 func askAgent(ctx context.Context, stateDB *sonic.DB) []admin.Finding {

@@ -39,7 +39,7 @@ func (p Patient) servers() []admin.Finding {
 			}
 		}
 	}
-	return c.result("none of the %d that should serve is known to be unreachable", count)
+	return c.result("%d should serve, and none is known to be unreachable", count)
 }
 
 func kernelRoute(to netip.Addr) error {
