@@ -27,7 +27,7 @@ func (b *Balancer) convergeVIPs() {
 		b.bind()
 	}
 	limit := len(b.job.Writes) + b.allowance()
-	for turns := b.awake.len(); turns > 0 && len(b.job.Writes) < limit && b.scanned < sweepBurst; turns-- {
+	for turns := b.awake.len(); turns > 0 && len(b.job.Writes) < limit && b.scanned < maxScanned; turns-- {
 		v := b.awake.pop()
 		written := len(b.job.Writes)
 		b.converge(v, limit)

@@ -71,10 +71,10 @@ func (b *Balancer) scan(v *vip, bin pipeline.BinID, from sct.Cursor, visit func(
 		return 0, true
 	}
 	c := conn{v: v, n: b.note(bin), bin: bin}
-	return b.table.Scan(uint32(bin), from, func(s *sct.Slot) bool {
+	return b.table.Scan(uint32(bin), from, sct.Each(func(s *sct.Slot) bool {
 		c.slot, c.sig = s, pipeline.Join(v.id, s.Key())
 		return visit(&c)
-	})
+	}))
 }
 
 func (b *Balancer) scanAll(v *vip, bin pipeline.BinID, visit func(*conn) bool) {

@@ -11,6 +11,8 @@ const (
 	jobTime    = 10 * time.Millisecond
 	minQuantum = 256
 	maxQuantum = 4096
+	// maxScanned bounds the entries that are read to build one job.
+	maxScanned = 250_000
 
 	minBackoff = 20 * time.Millisecond
 	maxBackoff = time.Second

@@ -219,7 +219,7 @@ func (b *Balancer) copyRounds() bool {
 
 // copyBin writes up to limit of the pins of a bin's round, and returns how many.
 func (b *Balancer) copyBin(m *move, limit int) int {
-	for !m.scanned && m.queue.len() < limit && b.scanned < sweepBurst {
+	for !m.scanned && m.queue.len() < limit && b.scanned < maxScanned {
 		m.cursor, m.scanned = b.scan(m.v, m.bin, m.cursor, b.copyEntry)
 		m.inRound = m.queue.len()
 		b.batch.progress = b.now

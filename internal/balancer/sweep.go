@@ -12,17 +12,23 @@ import (
 // entry, and nothing of it has to outlast a restart.
 const (
 	lapTime        = 250 * time.Millisecond // the least that a round of the bins takes
-	sweepRate      = 20_000_000             // entries a second, at most
-	sweepBurst     = 250_000                // entries in one Step, at most
+	sweepRate      = 100_000_000            // entries a second, at most
+	sweepBurst     = 1_000_000              // entries in one Step, at most
 	binCost        = 16                     // a look at a bin, in entries
-	watchCost      = 128                    // tending a bin's watch
-	spanCost       = 4                      // and each span or credit in it
-	timerCost      = 8                      // an entry whose timers have to be applied
+	watchCost      = 640                    // tending a bin's watch
+	spanCost       = 20                     // and each span or credit in it
+	timerCost      = 16                     // an entry whose timers have to be applied
 	revisitAtLeast = time.Minute
+
+	// A busy bin always has a closed entry about to expire. It is left alone until
+	// about one in restShare has, but only a tick for every restEntries that it holds.
+	restShare   = 16
+	restEntries = 32
+	maxRest     = 4 * time.Second
 )
 
 type sweeper struct {
-	visit func(*sct.Slot) bool // Balancer.visit, bound once
+	visit func(*sct.Part) // Balancer.visit, bound once
 
 	last time.Duration
 	// What the budget still allows.
@@ -33,16 +39,20 @@ type sweeper struct {
 	cursor sct.Cursor
 	// The rest describes the bin being read; c.v is nil between bins.
 	c         conn
-	plain     meta // the state and flags of entries that need only their age checked
-	testAge   tick
+	plain     [stateMask + 1]plainRule // by state
 	mean      tick
-	oldest    tick
+	soonest   tick   // the least time that a plain entry has left, less one
 	remaining uint64 // the sum of the time that its entries should still last
 	suspects  bool
+	due       [sct.MaxPart]uint16
 }
 
-// plainMask covers what sets an entry apart from the common, open connection.
-const plainMask = stateMask | tracked | aged
+// plainRule is for the entries that need only their age checked, which are most:
+// those that are open or closed, with no record and no test behind them.
+type plainRule struct {
+	limit tick // the age at which one is due; zero where the state has no plain entries
+	life  tick // how long one is expected to last in all
+}
 
 func (b *Balancer) sweepSome() {
 	s := &b.sweep
@@ -96,19 +106,21 @@ func (b *Balancer) beginSweep(v *vip, n *note) {
 	}
 	n.due = b.tick + ticksUp(revisitAtLeast)
 	s.c, s.cursor = conn{v: v, n: n, bin: s.bin}, 0
-	s.testAge, s.mean = v.testAge(0), ticksUp(v.lifetimes.mean)
-	s.oldest, s.remaining, s.suspects = 0, 0, false
-	s.plain = meta(Active)
+	testAge := v.testAge(0)
+	s.mean, s.soonest, s.remaining, s.suspects = ticksUp(v.lifetimes.mean), testAge-1, 0, false
+	s.plain[Active], s.plain[Closing] = plainRule{testAge, s.mean}, plainRule{limit: b.linger + 1}
 	if v.cutting > 0 {
-		s.plain = 0
+		clear(s.plain[:])
 	}
 }
 
 func (b *Balancer) endSweep() {
 	s := &b.sweep
 	v := s.c.v
-	s.c.n.remind(b.tick + s.testAge - s.oldest)
-	if entries := b.table.Len(uint32(s.bin)); entries > 0 && s.mean > 0 {
+	entries := b.table.Len(uint32(s.bin))
+	rest := min(s.mean/restShare, tick(entries/restEntries), ticksDown(maxRest))
+	s.c.n.remind(b.tick + max(s.soonest+1, rest))
+	if entries > 0 && s.mean > 0 {
 		v.bin(s.bin).spent = 1 - float32(s.remaining)/float32(s.mean)/float32(entries)
 	}
 	b.reviewBin(v, s.bin, s.suspects)
@@ -116,95 +128,42 @@ func (b *Balancer) endSweep() {
 	s.bin++
 }
 
-func (b *Balancer) visit(slot *sct.Slot) bool {
+func (b *Balancer) visit(part *sct.Part) {
 	s := &b.sweep
-	s.entries--
-	m := meta(slot.Meta())
-	age := m.age(b.tick)
-	if m&plainMask == s.plain && age < s.testAge {
-		s.oldest = max(s.oldest, age)
-		s.remaining += uint64(s.mean - min(age, s.mean))
-		return true
+	due := s.sift(part, b.tick)
+	s.entries -= part.Len() + timerCost*len(due)
+	for _, i := range due {
+		slot := part.Slot(int(i))
+		m := meta(slot.Meta())
+		age := m.age(b.tick)
+		if m.state() != Closing && !m.is(aged) {
+			s.remaining += uint64(s.mean - min(age, s.mean))
+		}
+		s.c.slot, s.c.sig = slot, pipeline.Join(s.c.v.id, slot.Key())
+		if !b.expire(&s.c, m, age) {
+			part.Delete(slot)
+		}
 	}
-	if m&(stateMask|tracked) == meta(Closing) && age <= b.linger && s.plain != 0 {
-		s.c.n.remind(b.tick + b.linger + 1 - age) // as expire would, for the next most common entry
-		return true
-	}
-	if m.state() != Closing && !m.is(aged) {
-		s.remaining += uint64(s.mean - min(age, s.mean))
-	}
-	s.entries -= timerCost
-	s.c.slot, s.c.sig = slot, pipeline.Join(s.c.v.id, slot.Key())
-	return b.expire(&s.c, m, age)
 }
 
-// expire applies an entry's timers, and reports whether it stays.
-func (b *Balancer) expire(c *conn, m meta, age tick) bool {
-	if b.isSpent(c, m) {
-		return b.discard(c)
-	}
-	state := m.state()
-	if m.is(tracked) {
-		b.reviewPin(c)
-		if state != HalfOpen && state != OnlyFIN {
-			return true // its counter decides
+// sift takes note of the plain entries that are not due, and returns the places
+// of the rest. It sees some twenty entries for each that expires, and does not branch on them.
+func (s *sweeper) sift(shared *sct.Part, now tick) []uint16 {
+	part, soonest, remaining, n := *shared, s.soonest, uint64(0), 0
+	for i := range part.Len() {
+		m := meta(part.Slot(i).Meta())
+		state := m & stateMask
+		if m.is(tracked | aged) {
+			state = 0
 		}
+		rule, age := s.plain[state&stateMask], m.age(now)
+		left := rule.limit - age - 1
+		isDue := int32(left) >> 31 // all ones, or zero
+		soonest = min(soonest, left)
+		remaining += uint64((rule.life - min(age, rule.life)) &^ tick(isDue))
+		s.due[n] = uint16(i)
+		n -= int(isDue)
 	}
-	switch state {
-	case Closing:
-		c.n.remind(b.tick + b.linger + 1 - age)
-	case HalfOpen, OnlyFIN:
-		return b.expireUnanswered(c, m, age)
-	case Active, HalfClosed:
-		if limit := c.v.testAge(m); age < limit {
-			c.n.remind(b.tick + limit - age)
-		} else {
-			b.update(c, b.suspect(m))
-		}
-	case UnderTest:
-		if b.heard(c.bin, b.watches[c.bin], (b.tick - age + 1).duration(), c.v.patience(m)) {
-			return b.discard(c)
-		}
-		if b.fewSuspects() && b.test(c) {
-			return true
-		}
-		b.sweep.suspects = true
-	}
-	return true
-}
-
-// isSpent says that the entry has no claim on its server any more.
-func (b *Balancer) isSpent(c *conn, m meta) bool {
-	if c.v.cutting > 0 && b.loads[c.dip()].cut {
-		if m.state() != Closing {
-			b.totals.Cut++
-		}
-		return true
-	}
-	return m&(stateMask|tracked) == meta(Closing) && m.age(b.tick) > b.linger
-}
-
-// expireUnanswered takes an entry whose handshake has not been seen to finish. It
-// goes only if we would have seen that; otherwise it is a suspect.
-func (b *Balancer) expireUnanswered(c *conn, m meta, age tick) bool {
-	opened := b.tick - age
-	deadline := opened + b.synACK + 1
-	if !b.verified(c.bin, c.n, deadline) {
-		c.n.remind(deadline)
-		return true
-	}
-	sure := c.n.lastLoss <= opened && !c.n.is(binIncomplete) && !m.is(unsure)
-	if m.state() == HalfOpen {
-		if b.loads[c.dip()].replied < opened {
-			sure, b.dips[c.dip()].unanswered = false, opened
-		}
-		if sure {
-			c.n.pruned = b.tick
-		}
-	}
-	if sure {
-		return b.discard(c)
-	}
-	b.update(c, b.suspect(m)|unsure)
-	return true
+	s.soonest, s.remaining = soonest, s.remaining+remaining
+	return s.due[:n]
 }

@@ -73,7 +73,9 @@ type class struct {
 
 // The sizes are about an eighth apart, and the larger ones divide a slab evenly.
 var classes = newClasses(1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 12, 14, 16, 18, 20, 23, 26, 29, 33, 37, 42, 47, 53, 60,
-	67, 75, 85, 95, 107, 120, 136, 151, 170, 194, 215, 240, 272, 292, 314, 341, 372, 409, 454, 511)
+	67, 75, 85, 95, 107, 120, 136, 151, 170, 194, 215, 240, 272, 292, 314, 341, 372, 409, 454, maxBuckets)
+
+const maxBuckets = 511
 
 // mergeLimit is the most entries of two siblings that merge: well below the
 // 2,299 at which a segment splits.

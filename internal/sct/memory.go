@@ -133,13 +133,20 @@ func (m *memory) grow(size int) bool {
 		m.refusal = retryEvery
 		return false
 	}
-	// tmpfs as it is usually mounted gives huge pages only when asked like this
-	// (Linux 6.1). A refusal may have cost a compaction, so it is not risked twice.
-	if m.file != nil && m.size >= hugeOffset && !m.noHuge {
-		m.noHuge = unix.Madvise(m.bytes(m.size, size), unix.MADV_COLLAPSE) == unix.ENOMEM
+	if m.file != nil && m.size >= hugeOffset {
+		m.collapse(m.size, size)
 	}
 	m.size = size
 	return true
+}
+
+// collapse asks for huge pages, which tmpfs as it is usually mounted gives only when
+// asked like this (Linux 6.1). A refusal may have cost a compaction, so it is not risked twice.
+func (m *memory) collapse(from, to int) {
+	if !m.noHuge {
+		m.advise(from, to, unix.MADV_HUGEPAGE)
+		m.noHuge = unix.Madvise(m.bytes(from, to), unix.MADV_COLLAPSE) == unix.ENOMEM
+	}
 }
 
 // trim gives back what lies beyond size, but for a margin against going to and fro.

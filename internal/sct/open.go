@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"unsafe"
@@ -187,4 +188,9 @@ func (t *Table) readyChunk(chunk uint32) {
 		}
 	}
 	t.ready[chunk] = true
+	const perPage = growBytes / binChunkBytes
+	if first := chunk &^ (perPage - 1); !slices.Contains(t.ready[first:first+perPage], false) {
+		from, _ = chunkRange(first)
+		t.mem.collapse(from, from+growBytes)
+	}
 }

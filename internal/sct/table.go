@@ -36,6 +36,7 @@ type Table struct {
 	classes  []classState
 	spare    []uint32 // empty slabs below head.slabs
 	scratch  slotList
+	part     Part
 
 	touchedBins, touchedSlots touched
 }
@@ -115,40 +116,6 @@ func (t *Table) remove(line *binLine, seg *segment, s *Slot) {
 	seg.count--
 	line.len--
 	t.total--
-}
-
-// Cursor is a place in a bin. A scan starts at 0.
-type Cursor uint32
-
-// Scan visits the next part of a bin, at most 2,555 entries, and deletes those
-// for which visit returns false. An entry that is present from the first call
-// until done is visited exactly once, whatever happens between the calls. visit
-// may change the slot and read the table, but not call Insert, Delete or Scan.
-func (t *Table) Scan(bin uint32, from Cursor, visit func(*Slot) (keep bool)) (next Cursor, done bool) {
-	at := uint32(from)
-	if t.Len(bin) == 0 || at >= positions {
-		return 0, true
-	}
-	line := &t.bins[bin]
-	seg := t.counted(line, at)
-	start, end := span(at, seg.depth)
-	v, before := t.view(*seg), seg.count
-	for _, offset := range v.list(&t.scratch) {
-		s := v.slot(offset)
-		if at != start && t.hash(s.Key()).position() < at {
-			continue // visited before its segment merged with this one
-		}
-		if !visit(s) {
-			t.remove(line, seg, s)
-		}
-	}
-	if seg.count != before && seg.sparse() {
-		t.shrink(bin, at)
-	}
-	if end == positions {
-		return 0, true
-	}
-	return Cursor(end), false
 }
 
 // Len returns the number of entries in a bin.

@@ -40,7 +40,7 @@ func mustClose(t fataler, table *Table) {
 
 func scanAll(table *Table, bin uint32, visit func(*Slot) bool) {
 	for at, done := Cursor(0), false; !done; {
-		at, done = table.Scan(bin, at, visit)
+		at, done = table.Scan(bin, at, Each(visit))
 	}
 }
 
@@ -170,13 +170,13 @@ func TestScanVisitsOnceWhileTheBinChanges(t *testing.T) {
 				table.Delete(7, table.Find(7, end-1))
 			}
 			n := 0
-			at, done = table.Scan(7, at, func(s *Slot) bool {
+			at, done = table.Scan(7, at, Each(func(s *Slot) bool {
 				if n++; s.Key() < stay {
 					visits[s.Key()]++
 				}
 				return true
-			})
-			if n > 2555 {
+			}))
+			if n > MaxPart {
 				t.Fatalf("one call visited %d entries", n)
 			}
 		}
