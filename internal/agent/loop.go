@@ -184,6 +184,7 @@ func (l *loop) done(r balancer.Result) {
 
 func (l *loop) step() {
 	l.stepped = l.now()
+	l.core.Behind(l.stepped, len(l.events) > 0)
 	if job := l.core.Step(l.stepped); job != nil {
 		l.jobs <- job // has room: there is one job at a time
 		l.inFlight = true

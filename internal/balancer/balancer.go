@@ -43,6 +43,7 @@ type Balancer struct {
 
 	patrolAt time.Duration
 	totals   Totals
+	probes   [sct.MaxProbes]sct.Probe // for Learn
 }
 
 // New returns a balancer that goes on from what the table and the checkpoint

@@ -9,6 +9,7 @@
 //	b.Adopt(now, snapshot)       // on each connection to the target, before its events
 //	b.Learn(now, events)         // acknowledge the events once it returns
 //	b.Punt(now, punt)
+//	b.Behind(now, queued)        // before a Step, if it has left events waiting or no longer does
 //	job := b.Step(now)           // after any of the others, and every poll interval
 //	b.Done(now, result)          // when the job has run; Learn and Step go on meanwhile
 //	b.Disconnect()               // when the target is lost, or a job's outcome is unknown

@@ -16,6 +16,8 @@ const (
 	lossWindow = 250 * time.Millisecond
 	// backlogWindow replaces it after Adopt, when events may have queued.
 	backlogWindow = 2 * time.Second
+	// maxBehind is how long events that queue for the caller can put off a verdict of loss.
+	maxBehind = 10 * time.Second
 	// lateLimit is how long a lost event other than a SYN is still accepted.
 	lateLimit = 30 * time.Second
 
@@ -30,6 +32,7 @@ type gapTable struct {
 	reminders queue[reminder]
 	asks      queue[pipeline.BinID]
 	backlog   time.Duration // nothing is overdue before this
+	behind    time.Duration // since when events have been queueing; zero if they are not
 	gaps      int           // since the last patrol
 	pacing
 }
@@ -57,12 +60,6 @@ type span struct {
 	from, to uint32
 	at       time.Duration // when they were missed
 	lost     bool          // overdue, and counted in Totals
-}
-
-// audit is a reading of a bin's counts, whose events are awaited.
-type audit struct {
-	pipeline.BinCount
-	asked, read time.Duration
 }
 
 // before compares two counts, which wrap.
@@ -214,8 +211,22 @@ func (b *Balancer) writeOff(bin pipeline.BinID, w *watch, syn bool, s *span) {
 	b.ask(bin) // SYNs may have been lost with them, and no later one need come to show it
 }
 
+// Behind says whether events are queued for Learn. Time spent behind does not count
+// against a missing event, which may be among them.
+func (b *Balancer) Behind(now time.Duration, behind bool) {
+	if b.advance(now); !behind {
+		b.behind = 0
+	} else if b.behind == 0 {
+		b.behind = b.now
+	}
+}
+
 func (b *Balancer) overdue(since time.Duration) bool {
-	return b.now >= max(since+lossWindow, b.backlog)
+	heard := b.now
+	if b.behind != 0 {
+		heard = max(b.behind, b.now-maxBehind)
+	}
+	return heard >= max(since+lossWindow, b.backlog)
 }
 
 func (b *Balancer) tendReminders() {
@@ -254,86 +265,6 @@ func (b *Balancer) tend(v *vip, bin pipeline.BinID) {
 	}
 	b.spendCredits(v, bin, w)
 	b.mark(v, b.note(bin), binGap, len(w.syns) > 0)
-}
-
-// sawOthers reports whether every other event below count has come.
-func (b *Balancer) sawOthers(bin pipeline.BinID, count uint32) bool {
-	if before(b.note(bin).others, count) {
-		return false
-	}
-	w := b.watches[bin]
-	return w == nil || !slices.ContainsFunc(w.others, func(s span) bool { return !s.lost && before(s.from, count) })
-}
-
-func (b *Balancer) closeAudit(v *vip, bin pipeline.BinID, w *watch, a audit) bool {
-	n := b.note(bin)
-	if (before(n.syns, a.SYNs) || !b.sawOthers(bin, a.Others)) && !b.overdue(a.read) {
-		return false
-	}
-	if before(n.syns, a.SYNs) {
-		b.skipped(v, bin, true, span{from: n.syns, to: a.SYNs, at: a.read})
-		n.syns = a.SYNs
-	}
-	for i := range w.others {
-		if before(w.others[i].from, a.Others) {
-			b.writeOff(bin, w, false, &w.others[i])
-		}
-	}
-	if before(n.others, a.Others) {
-		b.writeOff(bin, w, false, &span{from: n.others, to: a.Others})
-		w.writtenOff = a.Others
-	}
-	n.verified = ticksDown(a.asked)
-	return true
-}
-
-// ask has the bin's counts read, when there is time.
-func (b *Balancer) ask(bin pipeline.BinID) {
-	if n := b.note(bin); !n.is(binAsked) {
-		n.set(binAsked, true)
-		b.asks.push(bin)
-	}
-}
-
-func (b *Balancer) readCounts() {
-	for left := b.allowance(); left > 0 && b.asks.len() > 0; left-- {
-		bin := b.asks.pop()
-		b.note(bin).set(binAsked, false)
-		b.readCount(bin)
-	}
-}
-
-// counted takes a reading of a bin's counts. expected is what its note said when
-// the reading was asked for.
-func (b *Balancer) counted(bin pipeline.BinID, count, expected pipeline.BinCount) {
-	v := b.vipOfBin(bin)
-	if v == nil {
-		return
-	}
-	n := b.note(bin)
-	switch {
-	case !n.is(binCounted):
-		n.syns, n.others = count.SYNs, count.Others
-		n.set(binCounted, true)
-		v.uncounted--
-		b.wake(v)
-		b.restartWatch(v, bin)
-	case before(count.SYNs, expected.SYNs) || before(count.Others, expected.Others):
-		// The target has started counting again, without our seeing it empty.
-		n.syns, n.others = count.SYNs, count.Others
-		b.restartWatch(v, bin)
-		b.blind(v, bin)
-	case b.watches[bin] == nil && !before(n.syns, count.SYNs) && !before(n.others, count.Others):
-		n.verified = ticksDown(b.askedAt)
-	default:
-		w := b.watch(bin)
-		if len(w.audits) < maxSpans {
-			w.audits = append(w.audits, audit{count, b.askedAt, b.now})
-			b.reminders.push(reminder{bin, b.now})
-		}
-		b.tend(v, bin)
-	}
-	b.fenceAt(bin, count.SYNs)
 }
 
 // restartWatch forgets a bin's numbers. What they left open, it stays blind to.

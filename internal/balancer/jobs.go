@@ -7,8 +7,12 @@ import (
 )
 
 // A held SYN waits for the job in flight, so jobs are sized to take about jobTime.
+// But the target idles between jobs. So when no SYN has met a pin for calmTime,
+// a job that copies a bin may take bulkTime.
 const (
 	jobTime    = 10 * time.Millisecond
+	bulkTime   = 100 * time.Millisecond
+	calmTime   = time.Minute
 	minQuantum = 256
 	maxQuantum = 4096
 	// maxScanned bounds the entries that are read to build one job.
@@ -24,7 +28,9 @@ type jobs struct {
 	serial   uint64
 	inFlight bool
 	askedAt  time.Duration
-	quantum  int // how many writes the target takes in jobTime
+	speed    int           // how many writes the target takes in jobTime
+	quantum  int           // the same, within bounds
+	pinMetAt time.Duration // when a SYN last waited for word on a pin
 
 	countIndex map[pipeline.BinID]int // into job.Counts
 	expected   []pipeline.BinCount    // beside job.Counts
@@ -59,6 +65,14 @@ func (b *Balancer) allowance() int {
 		return b.quantum / 8
 	}
 	return b.quantum
+}
+
+// bulkAllowance is allowance for the rounds of a move.
+func (b *Balancer) bulkAllowance() int {
+	if b.now-b.pinMetAt < calmTime || len(b.punts) > 0 {
+		return b.allowance()
+	}
+	return min(max(b.speed*int(bulkTime/jobTime), b.quantum), maxQuantum)
 }
 
 func (b *Balancer) write(op pipeline.Op, e pipeline.Entry) {
@@ -130,7 +144,8 @@ func (b *Balancer) Done(now time.Duration, r Result) {
 
 	if n := len(j.Writes); n >= b.quantum/2 {
 		fits := int(time.Duration(n) * jobTime / max(b.now-b.askedAt, time.Microsecond))
-		b.quantum = min(max((b.quantum+min(fits, 3*b.quantum))/2, minQuantum), maxQuantum)
+		b.speed = min((b.speed+min(fits, 3*b.quantum))/2, maxQuantum)
+		b.quantum = max(b.speed, minQuantum)
 	}
 	b.job, b.inFlight = nil, false
 }

@@ -1,9 +1,6 @@
 package balancer
 
-import (
-	"container/heap"
-	"time"
-)
+import "time"
 
 // This file reads the MCT's packet counters, the paper's keep-alive bit. Every
 // entry in the MCT is under test for as long as it is there.
@@ -21,15 +18,15 @@ const (
 // keepAlive is a record's view of its counter.
 type keepAlive struct {
 	hits   uint64
-	known  bool          // hits is a reading of the present entry
-	readAt time.Duration // when that was asked for
+	readAt time.Duration // when that reading was asked for
 	quiet  time.Duration // it has had no packet since this, as far as is known
 	// stirred is when an event last changed its entry.
 	stirred time.Duration
-	agreed  bool // it has been seen to agree with its bin
 
-	due   time.Duration
-	index int // in the heap, or -1
+	due    time.Duration
+	index  int32 // in the heap, or -1
+	known  bool  // hits is a reading of the present entry
+	agreed bool  // it has been seen to agree with its bin
 }
 
 func wantsTest(m meta) bool {
@@ -106,10 +103,10 @@ func (b *Balancer) unpin(p *pin) {
 }
 
 func (b *Balancer) readHits() {
-	for left := b.allowance(); left > 0 && len(b.polls) > 0 && b.polls[0].due <= b.now; left-- {
-		p := b.polls[0]
-		b.polls.remove(p)
-		switch {
+	for range b.allowance() {
+		switch p := b.polls.next(b.now); {
+		case p == nil:
+			return
 		case p.job == b.serial:
 		case p.agreed && b.agrees(p):
 			b.unpin(p)
@@ -160,43 +157,4 @@ func (b *Balancer) observe(p *pin, hits uint64) {
 	default:
 		b.doom(p)
 	}
-}
-
-// pollHeap orders records by when they are next due.
-type pollHeap []*pin
-
-func (h *pollHeap) schedule(p *pin, due time.Duration) {
-	if p.due = due; p.index < 0 {
-		heap.Push(h, p)
-	} else {
-		heap.Fix(h, p.index)
-	}
-}
-
-func (h *pollHeap) remove(p *pin) {
-	if p.index >= 0 {
-		heap.Remove(h, p.index)
-	}
-}
-
-func (h pollHeap) Len() int           { return len(h) }
-func (h pollHeap) Less(i, j int) bool { return h[i].due < h[j].due }
-
-func (h pollHeap) Swap(i, j int) {
-	h[i], h[j] = h[j], h[i]
-	h[i].index, h[j].index = i, j
-}
-
-func (h *pollHeap) Push(x any) {
-	p := x.(*pin)
-	p.index = len(*h)
-	*h = append(*h, p)
-}
-
-func (h *pollHeap) Pop() any {
-	last := len(*h) - 1
-	p := (*h)[last]
-	(*h)[last], p.index = nil, -1
-	*h = (*h)[:last]
-	return p
 }

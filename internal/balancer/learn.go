@@ -1,47 +1,41 @@
 package balancer
 
 import (
+	"slices"
 	"time"
 
 	"github.com/prism-lb/prism/internal/pipeline"
+	"github.com/prism-lb/prism/internal/sct"
 )
-
-// touchAhead is how many events have their memory fetched together. One at a
-// time, each would wait for two cache misses.
-const touchAhead = 64
 
 // Learn applies events to the SCT. Events that it has had before, from a target
 // that sends again what was not acknowledged, change nothing.
 func (b *Balancer) Learn(now time.Duration, events []pipeline.Event) {
 	b.advance(now)
 	b.totals.Events += uint64(len(events))
-	for len(events) > 0 {
-		part := events[:min(len(events), touchAhead)]
-		events = events[len(part):]
+	for part := range slices.Chunk(events, sct.MaxProbes) {
+		probes := b.probes[:len(part)]
 		for i := range part {
-			b.table.TouchBin(uint32(part[i].Bin))
+			e, p := &part[i], &probes[i]
+			p.Bin, p.Key, p.New = uint32(e.Bin), e.Sig.Client(), e.Kind == pipeline.SYN
 		}
+		b.table.Touch(probes)
 		for i := range part {
-			if e := &part[i]; b.vipOf(e.Sig, e.Bin) != nil {
-				b.table.Touch(uint32(e.Bin), e.Sig.Client())
-			}
-		}
-		for i := range part {
-			b.learn(&part[i])
+			b.learn(&part[i], &probes[i])
 		}
 	}
 }
 
 // learn changes the entry first and takes the event's number last, so that a
 // crash in between leaves the event to be applied again.
-func (b *Balancer) learn(e *pipeline.Event) {
+func (b *Balancer) learn(e *pipeline.Event, probe *sct.Probe) {
 	v := b.vipOf(e.Sig, e.Bin)
 	if v == nil || e.Kind < pipeline.SYN || e.Kind > pipeline.Handshake {
 		return
 	}
 	var c conn // filled in place: a copy of fields just stored stalls the CPU
 	c.v, c.sig, c.bin = v, e.Sig, e.Bin
-	c.n, c.slot = b.note(e.Bin), b.table.Find(uint32(e.Bin), e.Sig.Client())
+	c.n, c.slot = b.note(e.Bin), b.table.FindTouched(probe)
 	isSYN := e.Kind <= pipeline.HeldSYN
 	next, number, bits := &c.n.others, e.Number, pipeline.NumberBits
 	switch {

@@ -50,8 +50,8 @@ type move struct {
 
 	cursor  sct.Cursor
 	scanned bool
-	queue   queue[*pin] // its pins that are not yet written
-	inRound int         // how many of those belong to this round
+	queue   pinQueue // its pins that are not yet written
+	inRound int      // how many of those belong to this round
 
 	fence  uint32
 	failed bool // a pin has no room, or a write was refused
@@ -188,7 +188,7 @@ func (b *Balancer) beginMove(v *vip, bin pipeline.BinID) {
 func (b *Balancer) copyRounds() bool {
 	t := &b.batch
 	for {
-		written, left, fresh := len(b.job.Writes), b.allowance(), 0
+		written, left, fresh := len(b.job.Writes), b.bulkAllowance(), 0
 		over := true
 		for _, m := range t.moves {
 			left -= b.copyBin(m, left)

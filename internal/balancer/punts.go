@@ -69,6 +69,7 @@ func (b *Balancer) mayRelease(h *punt) bool {
 	if p == nil || !p.want.pins() && !p.have.pins() || b.without(PinTrap) {
 		return true
 	}
+	b.pinMetAt = b.now
 	c := b.find(v, h.Bin, h.Sig)
 	if c.slot != nil && c.meta().state() == Closing {
 		b.remove(&c) // the port is reused, and the new connection is for the bin's server

@@ -9,6 +9,20 @@ import (
 	"github.com/prism-lb/prism/internal/sct"
 )
 
+func TestEventsThatQueueAreNotTakenForLost(t *testing.T) {
+	for behind, lost := range map[bool]uint64{true: 0, false: 2} {
+		r := newRig(t, 1, bins1)
+		r.withhold = func(pipeline.Event) bool { return true }
+		flows := r.open(1)
+		r.b.Behind(r.now, behind)
+		r.change(r.replaceFirst)
+		r.want("lost events", r.status().Totals.LostEvents, lost)
+		r.wantAlive(flows...)
+		r.run(maxBehind)
+		r.want("lost events, after too long", r.status().Totals.LostEvents, uint64(2))
+	}
+}
+
 func TestALostSYNIsSettledByItsSYNACK(t *testing.T) {
 	r := newRig(t, 1, bins1)
 	r.withhold = isKind(pipeline.SYN)

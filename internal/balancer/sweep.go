@@ -22,7 +22,7 @@ const (
 
 	// A busy bin always has a closed entry about to expire. It is left alone until
 	// about one in restShare has, but only a tick for every restEntries that it holds.
-	restShare   = 16
+	restShare   = 12
 	restEntries = 32
 	maxRest     = 4 * time.Second
 )
@@ -44,14 +44,14 @@ type sweeper struct {
 	soonest   tick   // the least time that a plain entry has left, less one
 	remaining uint64 // the sum of the time that its entries should still last
 	suspects  bool
-	due       [sct.MaxPart]uint16
+	due       [4096]uint16 // a power of two, above sct.MaxPart
 }
 
 // plainRule is for the entries that need only their age checked, which are most:
 // those that are open or closed, with no record and no test behind them.
 type plainRule struct {
-	limit tick // the age at which one is due; zero where the state has no plain entries
-	life  tick // how long one is expected to last in all
+	last tick // the highest age at which one is not due; minus one where all are
+	life tick // how long one is expected to last in all
 }
 
 func (b *Balancer) sweepSome() {
@@ -108,9 +108,11 @@ func (b *Balancer) beginSweep(v *vip, n *note) {
 	s.c, s.cursor = conn{v: v, n: n, bin: s.bin}, 0
 	testAge := v.testAge(0)
 	s.mean, s.soonest, s.remaining, s.suspects = ticksUp(v.lifetimes.mean), testAge-1, 0, false
-	s.plain[Active], s.plain[Closing] = plainRule{testAge, s.mean}, plainRule{limit: b.linger + 1}
-	if v.cutting > 0 {
-		clear(s.plain[:])
+	for state := range s.plain {
+		s.plain[state] = plainRule{last: ^tick(0)}
+	}
+	if v.cutting == 0 {
+		s.plain[Active], s.plain[Closing] = plainRule{testAge - 1, s.mean}, plainRule{last: b.linger}
 	}
 }
 
@@ -148,21 +150,20 @@ func (b *Balancer) visit(part *sct.Part) {
 
 // sift takes note of the plain entries that are not due, and returns the places
 // of the rest. It sees some twenty entries for each that expires, and does not branch on them.
-func (s *sweeper) sift(shared *sct.Part, now tick) []uint16 {
-	part, soonest, remaining, n := *shared, s.soonest, uint64(0), 0
-	for i := range part.Len() {
-		m := meta(part.Slot(i).Meta())
+func (s *sweeper) sift(part *sct.Part, now tick) []uint16 {
+	soonest, remaining, n := s.soonest, uint64(0), uint(0)
+	for i, slot := range part.All() {
+		m := meta(slot.Meta())
 		state := m & stateMask
 		if m.is(tracked | aged) {
 			state = 0
 		}
-		rule, age := s.plain[state&stateMask], m.age(now)
-		left := rule.limit - age - 1
-		isDue := int32(left) >> 31 // all ones, or zero
+		rule, age := &s.plain[state], m.age(now)
+		left := rule.last - age // wraps if it is due
 		soonest = min(soonest, left)
-		remaining += uint64((rule.life - min(age, rule.life)) &^ tick(isDue))
-		s.due[n] = uint16(i)
-		n -= int(isDue)
+		remaining += uint64(rule.life - min(age, rule.life))
+		s.due[n%uint(len(s.due))] = uint16(i)
+		n += uint(left >> 31)
 	}
 	s.soonest, s.remaining = soonest, s.remaining+remaining
 	return s.due[:n]

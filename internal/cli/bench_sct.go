@@ -24,8 +24,8 @@ func newBenchSCTCommand() *cobra.Command {
 	connectionsFlag(cmd, &o.Connections, 100_000_000)
 	benchDirFlag(cmd, &o.Dir)
 	cmd.Flags().DurationVar(&o.Lifetime, "lifetime", 40*time.Second, "the mean lifetime of a connection")
-	cmd.Flags().DurationVar(&o.WarmUp, "warm-up", 10*time.Second, "virtual time before the measurement")
-	cmd.Flags().DurationVar(&o.Duration, "duration", 5*time.Second, "virtual time to measure for")
+	cmd.Flags().DurationVar(&o.WarmUp, "warm-up", 15*time.Second, "virtual time before the measurement")
+	cmd.Flags().DurationVar(&o.Duration, "duration", 10*time.Second, "virtual time to measure for")
 	return benchmark(cmd, func(ctx context.Context, r *bench.Run) error { return table.Run(ctx, r, o) })
 }
 

@@ -11,24 +11,18 @@ var (
 	binsIn  = flag.Uint64("bins", 4000, "its number of bins")
 )
 
-const batch = 64
-
 // inBatches calls f for the keys numbered from up to to, touching a batch at a time as the core does.
 func inBatches(table *Table, from, to uint64, f func(bin uint32, key uint64)) {
-	var bins [batch]uint32
-	var keys [batch]uint64
-	for ; from < to; from += batch {
-		n := min(batch, to-from)
-		for i := range n {
-			keys[i] = (from + i) * 0x9e3779b97f4b % (1 << 48)
-			bins[i] = uint32(uint64(table.hash(^keys[i])) >> 32 * *binsIn >> 32)
-			table.TouchBin(bins[i])
+	var all [MaxProbes]Probe
+	for ; from < to; from += MaxProbes {
+		probes := all[:min(MaxProbes, to-from)]
+		for i := range probes {
+			key := (from + uint64(i)) * 0x9e3779b97f4b % (1 << 48)
+			probes[i] = Probe{Key: key, Bin: uint32(uint64(table.hash(^key)) >> 32 * *binsIn >> 32)}
 		}
-		for i := range n {
-			table.Touch(bins[i], keys[i])
-		}
-		for i := range n {
-			f(bins[i], keys[i])
+		table.Touch(probes)
+		for _, p := range probes {
+			f(p.Bin, p.Key)
 		}
 	}
 }
@@ -61,9 +55,9 @@ func BenchmarkTable(b *testing.B) {
 	})
 	run("find", func() { inBatches(table, 0, n, func(bin uint32, key uint64) { table.Find(bin, key).SetMeta(2) }) })
 	run("churn", func() {
-		for end := oldest + n; oldest < end; oldest += batch {
-			inBatches(table, oldest+n, oldest+n+batch, insert)
-			inBatches(table, oldest, oldest+batch, remove)
+		for end := oldest + n; oldest < end; oldest += MaxProbes {
+			inBatches(table, oldest+n, oldest+n+MaxProbes, insert)
+			inBatches(table, oldest, oldest+MaxProbes, remove)
 		}
 	})
 	run("scan", func() {

@@ -2,7 +2,6 @@ package sct
 
 import (
 	"math/bits"
-	"sync/atomic"
 	"unsafe"
 )
 
@@ -62,12 +61,18 @@ func (b *bucket) tag(i uint) uint32 { return b.tags >> (i * tagBits % 32) & tagM
 
 func (b *bucket) firstVacant() uint { return uint(bits.TrailingZeros32(b.vacant())) / tagBits }
 
-// publish fills a free slot. The store is atomic so that the compiler keeps it
-// last; a killed process has made its stores in program order on any CPU.
+// storeInOrder is a store that the compiler can neither drop nor move. That is all
+// that a killed process needs, since it has made its stores in program order on any
+// CPU; an atomic store would also wait for every cache miss before it.
+//
+//go:noinline
+func storeInOrder[W uint32 | uint64](word *W, value W) { *word = value }
+
+// publish fills a free slot.
 func (b *bucket) publish(s Slot, tag uint32) *Slot {
 	i := b.firstVacant()
 	b.slots[i] = s
-	atomic.StoreUint32(&b.tags, b.tags|tag<<(i*tagBits%32))
+	storeInOrder(&b.tags, b.tags|tag<<(i*tagBits%32))
 	return &b.slots[i]
 }
 

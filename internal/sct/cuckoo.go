@@ -1,9 +1,6 @@
 package sct
 
-import (
-	"sync/atomic"
-	"unsafe"
-)
+import "unsafe"
 
 const (
 	// reach bounds the distance between a key's two buckets, which so are
@@ -27,11 +24,15 @@ func (v view) bucket(i uint32) *bucket { return (*bucket)(unsafe.Add(v.first, ui
 
 func (v view) buckets() []bucket { return unsafe.Slice((*bucket)(v.first), v.n) }
 
-// choices returns the two buckets where a key may be.
+// choices returns the two buckets, of n, where a key may be.
+func (h hash) choices(n uint32) (i, j uint32) {
+	i = uint32(uint16(h)) * n >> 16
+	j = i + 1 + uint32(h)>>16*min(n-1, reach)>>16 - n
+	return i, j + n&uint32(int32(j)>>31)
+}
+
 func (v view) choices(h hash) (a, b *bucket) {
-	i := uint32(uint16(h)) * v.n >> 16
-	j := i + 1 + uint32(h)>>16*min(v.n-1, reach)>>16 - v.n
-	j += v.n & uint32(int32(j)>>31)
+	i, j := h.choices(v.n)
 	return (*bucket)(unsafe.Add(v.first, i*bucketBytes)), (*bucket)(unsafe.Add(v.first, j*bucketBytes))
 }
 
@@ -120,10 +121,10 @@ func (t *Table) evict(v view, from *bucket, moves int) bool {
 // move takes an entry to its other bucket. It is in both for a moment, so the
 // header names them for finishMove.
 func (t *Table) move(from *bucket, i uint, to *bucket) {
-	atomic.StoreUint64(&t.head.moving, uint64(t.mem.index(from))<<32|uint64(t.mem.index(to)))
+	storeInOrder(&t.head.moving, uint64(t.mem.index(from))<<32|uint64(t.mem.index(to)))
 	to.publish(from.slots[i], from.tag(i))
 	from.slots[i].vacate()
-	atomic.StoreUint64(&t.head.moving, 0)
+	storeInOrder(&t.head.moving, 0)
 }
 
 // finishMove removes the older copy of an entry that was moving when the process died.

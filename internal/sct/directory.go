@@ -52,6 +52,7 @@ func (t *Table) counted(line *binLine, at uint32) *segment {
 
 // link makes seg the segment for its span around at.
 func (t *Table) link(line *binLine, at uint32, seg segment) {
+	t.era++
 	if seg.depth == 0 {
 		if line.dir != 0 {
 			t.dirs[line.dir] = directory{}

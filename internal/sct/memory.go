@@ -4,19 +4,15 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"sync"
+	"sync/atomic"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
 
-const (
-	// growBytes, a huge page, is the step in which the file grows and shrinks.
-	growBytes = 2 << 20
-	// Huge pages start here, so that a small table stays small.
-	hugeOffset = slabsOffset + 4*growBytes
-	// retryEvery is how many requests to grow are refused after one has failed.
-	retryEvery = 256
-)
+// Huge pages start here, so that a small table stays small.
+const hugeOffset = slabsOffset + 4*growBytes
 
 // memory is one mapping of the largest size, so that addresses never change.
 // Only the parts that have been backed may be touched: anything else in a file
@@ -24,10 +20,14 @@ const (
 type memory struct {
 	area    unsafe.Pointer // the address space taken, which base is aligned within
 	base    unsafe.Pointer
-	file    *os.File // nil for anonymous memory
-	size    int
-	refusal int  // requests to grow that are yet to be refused untried
-	noHuge  bool // the kernel has had no huge page to give
+	file    *os.File    // nil for anonymous memory
+	size    int         // what is known to be backed
+	refusal int         // requests to grow that are yet to be refused untried
+	noHuge  atomic.Bool // the kernel has had no huge page to give
+
+	resizing sync.Mutex // held while the file's size changes, and guards the rest
+	ahead    int        // what is backed, if that is more than size
+	full     bool       // the last attempt to back more has failed
 }
 
 const areaBytes = maxBytes + growBytes
@@ -57,6 +57,8 @@ func mapMemory(file *os.File, size int) (*memory, error) {
 func (m *memory) unmap() error { return unix.MunmapPtr(m.area, areaBytes) }
 
 func (m *memory) close() error {
+	m.resizing.Lock()
+	defer m.resizing.Unlock()
 	err := m.unmap()
 	if m.file != nil {
 		err = errors.Join(err, m.file.Close())
@@ -115,50 +117,4 @@ func (m *memory) detach(from, to int) error {
 	_, err := unix.MmapPtr(-1, 0, unsafe.Add(m.base, from), uintptr(to-from),
 		unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS|unix.MAP_FIXED)
 	return err
-}
-
-func roundUp(size int) int { return (size + growBytes - 1) &^ (growBytes - 1) }
-
-// grow reports whether the first size bytes are, or could be, backed.
-func (m *memory) grow(size int) bool {
-	if size <= m.size {
-		return true
-	}
-	if m.refusal > 0 {
-		m.refusal--
-		return false
-	}
-	size = roundUp(size)
-	if size > maxBytes || m.back(m.size, size) != nil {
-		m.refusal = retryEvery
-		return false
-	}
-	if m.file != nil && m.size >= hugeOffset {
-		m.collapse(m.size, size)
-	}
-	m.size = size
-	return true
-}
-
-// collapse asks for huge pages, which tmpfs as it is usually mounted gives only when
-// asked like this (Linux 6.1). A refusal may have cost a compaction, so it is not risked twice.
-func (m *memory) collapse(from, to int) {
-	if !m.noHuge {
-		m.advise(from, to, unix.MADV_HUGEPAGE)
-		m.noHuge = unix.Madvise(m.bytes(from, to), unix.MADV_COLLAPSE) == unix.ENOMEM
-	}
-}
-
-// trim gives back what lies beyond size, but for a margin against going to and fro.
-func (m *memory) trim(size int) {
-	size = roundUp(size) + growBytes
-	if size >= m.size {
-		return
-	}
-	if m.file == nil {
-		m.advise(size, m.size, unix.MADV_DONTNEED)
-	} else if m.file.Truncate(int64(size)) != nil {
-		return // the room stays ours, and the next trim tries again
-	}
-	m.size = size
 }

@@ -191,6 +191,7 @@ func (t *Table) readyChunk(chunk uint32) {
 	const perPage = growBytes / binChunkBytes
 	if first := chunk &^ (perPage - 1); !slices.Contains(t.ready[first:first+perPage], false) {
 		from, _ = chunkRange(first)
+		t.mem.advise(from, from+growBytes, unix.MADV_HUGEPAGE)
 		t.mem.collapse(from, from+growBytes)
 	}
 }

@@ -4,10 +4,10 @@ package sct
 
 import "unsafe"
 
-// prefetch starts to load n cache lines, at least one. It never faults.
+// prefetch starts to load n cache lines, at least one, numbered from base. It never faults.
 //
 //go:noescape
-func prefetch(lines *uintptr, n uint)
+func prefetch(base unsafe.Pointer, lines *uint32, n uintptr)
 
 // prefetchEvery is prefetch for n lines, at least one, that are stride bytes apart.
 //

@@ -1,13 +1,15 @@
 #include "textflag.h"
 
-// func prefetch(lines *uintptr, n uint)
-TEXT ·prefetch(SB), NOSPLIT, $0-16
-	MOVQ lines+0(FP), AX
-	MOVQ n+8(FP), CX
+// func prefetch(base unsafe.Pointer, lines *uint32, n uintptr)
+TEXT ·prefetch(SB), NOSPLIT, $0-24
+	MOVQ base+0(FP), DX
+	MOVQ lines+8(FP), AX
+	MOVQ n+16(FP), CX
 loop:
-	MOVQ (AX), BX
-	PREFETCHT0 (BX)
-	ADDQ $8, AX
+	MOVL (AX), BX
+	SHLQ $6, BX
+	PREFETCHT0 (DX)(BX*1)
+	ADDQ $4, AX
 	DECQ CX
 	JGT  loop
 	RET

@@ -1,11 +1,13 @@
 #include "textflag.h"
 
-// func prefetch(lines *uintptr, n uint)
-TEXT ·prefetch(SB), NOSPLIT, $0-16
-	MOVD lines+0(FP), R0
-	MOVD n+8(FP), R1
+// func prefetch(base unsafe.Pointer, lines *uint32, n uintptr)
+TEXT ·prefetch(SB), NOSPLIT, $0-24
+	MOVD base+0(FP), R3
+	MOVD lines+8(FP), R0
+	MOVD n+16(FP), R1
 loop:
-	MOVD.P 8(R0), R2
+	MOVWU.P 4(R0), R2
+	ADD  R2<<6, R3, R2
 	PRFM (R2), PLDL1KEEP
 	SUBS $1, R1
 	BGT  loop

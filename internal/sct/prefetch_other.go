@@ -4,6 +4,6 @@ package sct
 
 import "unsafe"
 
-func prefetch(_ *uintptr, _ uint) {}
+func prefetch(_ unsafe.Pointer, _ *uint32, _ uintptr) {}
 
 func prefetchEvery(_ unsafe.Pointer, _, _ uintptr) {}

@@ -27,7 +27,7 @@ func (t *Table) shrink(bin, at uint32) {
 	}
 	switch old := *t.counted(line, at); {
 	case old.depth == 0 && old.count == 0:
-		line.root = segment{}
+		t.link(line, at, segment{})
 		t.release(old)
 	case old.sparse() && t.reserve(1):
 		t.replace(bin, at, old.depth, classFor(int(old.count)), int(old.class), old)

@@ -1,6 +1,9 @@
 package sct
 
-import "slices"
+import (
+	"iter"
+	"slices"
+)
 
 // Cursor is a place in a bin. A scan starts at 0.
 type Cursor uint32
@@ -22,6 +25,18 @@ func (p *Part) Len() int { return len(p.offsets) }
 
 // Slot returns the ith of them.
 func (p *Part) Slot(i int) *Slot { return p.view.slot(p.offsets[i]) }
+
+// All yields each of them, with its place.
+func (p *Part) All() iter.Seq2[int, *Slot] {
+	return func(yield func(int, *Slot) bool) {
+		v := p.view
+		for i, offset := range p.offsets {
+			if !yield(i, v.slot(offset)) {
+				return
+			}
+		}
+	}
+}
 
 // Delete removes one of them from the table. The others keep their places.
 func (p *Part) Delete(s *Slot) { p.table.remove(p.line, p.seg, s) }
@@ -57,8 +72,8 @@ func (t *Table) Scan(bin uint32, from Cursor, visit func(*Part)) (next Cursor, d
 // Each returns a visit that deletes the entries for which keep is false.
 func Each(keep func(*Slot) bool) func(*Part) {
 	return func(p *Part) {
-		for i := range p.Len() {
-			if s := p.Slot(i); !keep(s) {
+		for _, s := range p.All() {
+			if !keep(s) {
 				p.Delete(s)
 			}
 		}

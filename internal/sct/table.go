@@ -38,7 +38,8 @@ type Table struct {
 	scratch  slotList
 	part     Part
 
-	touchedBins, touchedSlots touched
+	era   uint32                          // changes whenever a segment does, which outdates what Touch has found
+	lines [bucketSlots * MaxProbes]uint32 // for Touch
 }
 
 // binLine is a bin's cache line. Open works out root and dir again, and checks
@@ -67,7 +68,6 @@ func (t *Table) line(bin uint32) *binLine {
 
 // Find returns the slot of a 48-bit key, or nil.
 func (t *Table) Find(bin uint32, key uint64) *Slot {
-	t.touchedSlots.fetch()
 	if !t.ready[bin/binsPerChunk] {
 		return nil
 	}

@@ -100,15 +100,22 @@ func TestAgreesWithMap(t *testing.T) {
 		for _, bin := range bins {
 			want[bin] = map[uint64]value{}
 		}
+		var stale Probe // touched before any number of changes
 		drawBin := func(t *rapid.T) uint32 { return rapid.SampledFrom(bins).Draw(t, "bin") }
 		t.Repeat(map[string]func(*rapid.T){
 			"set": func(t *rapid.T) {
 				bin, mask := drawBin(t), uint64(1)<<rapid.SampledFrom([]int{48, 13, 3}).Draw(t, "key bits")-1
 				for range rapid.SampledFrom([]int{1, 7, 300, 5000}).Draw(t, "n") {
 					key, v := rng.Uint64()&mask, value{uint16(rng.Uint32()), rng.Uint32() | 1}
-					table.TouchBin(bin)
-					table.Touch(bin, key)
-					s := table.Find(bin, key)
+					probes := []Probe{{Bin: bin, Key: key, New: true}}
+					table.Touch(probes)
+					if table.FindTouched(&stale) != table.Find(stale.Bin, stale.Key) {
+						t.Fatalf("an old probe for %#x finds another slot than Find", stale.Key)
+					}
+					if rng.IntN(20) == 0 {
+						stale = probes[0]
+					}
+					s := table.FindTouched(&probes[0])
 					if _, present := want[bin][key]; present != (s != nil) {
 						t.Fatalf("Find(%#x) = %v, but the map says %v", key, s, present)
 					}

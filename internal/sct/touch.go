@@ -2,42 +2,88 @@ package sct
 
 import "unsafe"
 
-// touched is cache lines that are about to be needed. They are fetched in one
-// tight loop: a prefetch that misses the TLB holds up the instructions behind
-// it, so misses overlap only if next to nothing lies between them.
-type touched struct {
-	n     uint
-	lines [128]uintptr // not pointers, which would cost write barriers
+// MaxProbes is the most probes that are touched together.
+const MaxProbes = 128
+
+// Probe is a lookup that is about to be made.
+type Probe struct {
+	Key uint64
+	Bin uint32
+	// New says that the key is likely to be inserted.
+	New bool
+
+	// Where Touch found that the key may be. The tag is zero if nowhere.
+	tag     uint8
+	buckets uint16 // of its segment
+	start   uint32
+	a, b    uint32
+	era     uint32
 }
 
-func (q *touched) add(line unsafe.Pointer) {
-	q.lines[q.n%uint(len(q.lines))] = uintptr(line)
-	q.n++
+// Touch loads what up to MaxProbes probes will read into the cache. One at a time, each would
+// wait for two or three misses in a row; here the misses of a stage overlap. Any
+// bin is safe, however wrong.
+//
+// A stage's lines are listed first and then fetched in one tight loop, because a
+// prefetch that misses the TLB holds up the instructions behind it.
+func (t *Table) Touch(probes []Probe) {
+	lines := t.lines[:0]
+	for i := range probes {
+		lines = append(lines, probes[i].Bin%MaxBins)
+	}
+	fetch(unsafe.Pointer(t.bins), lines)
+
+	lines = lines[:0]
+	for i := range probes {
+		p := &probes[i]
+		bin, h := p.Bin%MaxBins, t.hash(p.Key)
+		if p.tag = 0; !t.ready[bin/binsPerChunk] {
+			continue
+		}
+		if seg := t.segmentAt(&t.bins[bin], h.position()); seg.exists() {
+			i, j := h.choices(uint32(seg.buckets))
+			p.tag, p.buckets, p.start, p.era = uint8(h.tag()), seg.buckets, seg.start, t.era
+			p.a, p.b = seg.start+i, seg.start+j
+			lines = append(lines, p.a, p.b)
+		}
+	}
+	fetch(t.mem.base, lines)
+	fetch(t.mem.base, t.evictions(probes, lines[:0]))
 }
 
-func (q *touched) fetch() {
-	if q.n != 0 {
-		prefetch(&q.lines[0], min(q.n, uint(len(q.lines))))
-		q.n = 0
+// evictions lists the buckets where roomFor will first look for a place to move an entry to.
+func (t *Table) evictions(probes []Probe, lines []uint32) []uint32 {
+	var crowded [MaxProbes]uint8
+	n := 0
+	for i := range probes {
+		if p := &probes[i]; p.New && p.tag != 0 {
+			crowded[n] = uint8(i)
+			if t.mem.bucket(p.a).vacant()|t.mem.bucket(p.b).vacant() == 0 {
+				n++
+			}
+		}
+	}
+	for _, i := range crowded[:n] {
+		p := &probes[i]
+		full := t.mem.bucket(p.a)
+		for s := range full.slots {
+			i, j := t.hash(full.slots[s].Key()).choices(uint32(p.buckets))
+			lines = append(lines, 2*p.start+i+j-p.a)
+		}
+	}
+	return lines
+}
+
+func fetch(base unsafe.Pointer, lines []uint32) {
+	if len(lines) > 0 {
+		prefetch(base, &lines[0], uintptr(len(lines)))
 	}
 }
 
-// TouchBin has a bin's line loaded into the cache by the next Touch.
-func (t *Table) TouchBin(bin uint32) {
-	t.touchedBins.add(unsafe.Add(unsafe.Pointer(t.bins), uintptr(bin%MaxBins)*unsafe.Sizeof(binLine{})))
-}
-
-// Touch has the slots where key may be loaded by the next Find. Touch the bins
-// of a batch of up to 64, then its keys, and only then work on it.
-func (t *Table) Touch(bin uint32, key uint64) {
-	t.touchedBins.fetch()
-	if !t.ready[bin/binsPerChunk] {
-		return
+// FindTouched is Find for a probe that has been through Touch. The table may have changed since.
+func (t *Table) FindTouched(p *Probe) *Slot {
+	if p.tag == 0 || p.era != t.era {
+		return t.Find(p.Bin, p.Key)
 	}
-	h := t.hash(key)
-	if seg := t.segmentAt(&t.bins[bin], h.position()); seg.exists() {
-		a, b := t.view(*seg).choices(h)
-		t.touchedSlots.add(unsafe.Pointer(a))
-		t.touchedSlots.add(unsafe.Pointer(b))
-	}
+	return find(t.mem.bucket(p.a), t.mem.bucket(p.b), uint32(p.tag), p.Key)
 }

@@ -17,6 +17,7 @@ type Switch struct {
 
 	mu        sync.Mutex
 	writeRate int
+	busyUntil time.Time
 	schedule  *Schedule
 	vips      []pipeline.VIP
 	bins      []bin
@@ -97,16 +98,11 @@ func (s *Switch) LimitWrites(perSecond int) {
 
 // Write implements pipeline.Plane.
 func (s *Switch) Write(updates []pipeline.Update) []error {
-	start := time.Now()
+	done := s.book(len(updates))
 	errs := s.Plane.Write(updates)
+	time.Sleep(time.Until(done))
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.writeRate > 0 {
-		cost := time.Duration(len(updates)) * time.Second / time.Duration(s.writeRate)
-		s.mu.Unlock()
-		time.Sleep(cost - time.Since(start))
-		s.mu.Lock()
-	}
 	now := time.Now()
 	for i, u := range updates {
 		if errs == nil || errs[i] == nil {
@@ -114,6 +110,20 @@ func (s *Switch) Write(updates []pipeline.Update) []error {
 		}
 	}
 	return errs
+}
+
+// book returns when so many writes will be done. Concurrent calls take turns, and
+// time in which the target was idle is lost.
+func (s *Switch) book(writes int) time.Time {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if now := time.Now(); s.busyUntil.Before(now) {
+		s.busyUntil = now
+	}
+	if s.writeRate > 0 {
+		s.busyUntil = s.busyUntil.Add(time.Duration(writes) * time.Second / time.Duration(s.writeRate))
+	}
+	return s.busyUntil
 }
 
 // follow notes a write. The benchmarks delete no VIP and no bin.

@@ -35,7 +35,7 @@ type driver struct {
 	now     time.Duration
 	rounds  int
 	busy    time.Duration // the CPU time of the subject's calls
-	longest time.Duration
+	longest time.Duration // of them, by the clock
 }
 
 func newDriver(sw *load.Switch, s subject, rate float64, interval time.Duration) *driver {
@@ -43,10 +43,10 @@ func newDriver(sw *load.Switch, s subject, rate float64, interval time.Duration)
 }
 
 func (d *driver) timed(call func()) {
-	start := bench.CPUTime(0)
+	cpu, began := bench.CPUTime(0), time.Now()
 	call()
-	took := bench.CPUTime(0) - start
-	d.busy, d.longest = d.busy+took, max(d.longest, took)
+	d.longest = max(d.longest, time.Since(began))
+	d.busy += bench.CPUTime(0) - cpu
 }
 
 func (d *driver) feed(rounds int) {
