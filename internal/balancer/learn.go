@@ -92,16 +92,7 @@ func (b *Balancer) apply(c *conn, e *pipeline.Event, late bool) {
 	}
 	switch e.Kind {
 	case pipeline.SYN:
-		if c.n.is(binCredited) {
-			b.withdrawCredit(c)
-		}
-		if late && c.slot != nil && e.DIP != c.dip() && c.dip() == b.reaches(c) {
-			return // an earlier connection's, whose server the signature has left
-		}
-		if c.slot != nil && c.meta().is(tracked) {
-			b.pins[c.sig].catchUp(e)
-		}
-		b.sawSYN(c, e.DIP)
+		b.applySYN(c, e, late)
 	case pipeline.SYNACK:
 		if b.fromServer(c, e.DIP) {
 			b.sawSYNACK(c, e.DIP, late)
@@ -124,6 +115,27 @@ func (b *Balancer) apply(c *conn, e *pipeline.Event, late bool) {
 	case pipeline.Handshake:
 		b.reports++
 		b.sawHandshake(c, e)
+	}
+}
+
+func (b *Balancer) applySYN(c *conn, e *pipeline.Event, late bool) {
+	if c.n.is(binCredited) {
+		b.withdrawCredit(c)
+	}
+	if c.slot == nil {
+		b.sawSYN(c, e.DIP)
+		return
+	}
+	if late && e.DIP != c.dip() && c.dip() == b.reaches(c) {
+		return // an earlier connection's, whose server the signature has left
+	}
+	was := c.meta()
+	if was.is(tracked) {
+		b.pins[c.sig].catchUp(e)
+	}
+	b.sawSYN(c, e.DIP)
+	if m := c.meta(); late && was.state() == Closing && m.state() == HalfOpen {
+		b.store(c, m|unsure) // it may be the closed connection's own, and no SYN-ACK will follow
 	}
 }
 

@@ -99,6 +99,21 @@ func TestALateFINIsDoubtedOnlyIfItsOwnSignatureOvertookIt(t *testing.T) {
 	}
 }
 
+func TestASYNThatComesAfterItsFINsDoesNotTimeOut(t *testing.T) {
+	r := newRig(t, 1, bins1)
+	r.withhold = isKind(pipeline.SYN)
+	f := r.open(1)[0]
+	r.close(f)
+	r.run(time.Millisecond)
+	r.withhold = nil
+	r.open(1)
+	r.run(time.Millisecond)
+	r.b.Learn(r.now, r.withheld)
+	r.open(1) // the server is seen to answer
+	r.run(r.global.SYNACKTimeout + 2*time.Second)
+	r.want("state", r.stateOf(f.client), UnderTest)
+}
+
 func TestAHalfOpenEntryGoesOnlyIfItsAnswerWouldHaveBeenSeen(t *testing.T) {
 	for name, c := range map[string]struct {
 		meanwhile func(*rig)

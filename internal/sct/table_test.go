@@ -144,6 +144,7 @@ func TestAgreesWithMap(t *testing.T) {
 			},
 			"reopen": func(t *rapid.T) {
 				mustClose(t, table)
+				stale = Probe{}
 				if table = mustOpen(t, path); table.Discarded() != nil {
 					t.Fatalf("%v", table.Discarded())
 				}
