@@ -57,7 +57,7 @@ func (p *bufferPool) Get(length int) *[]byte {
 
 func (p *bufferPool) Put(buf *[]byte) { p.pool.Put(buf) }
 
-// codec is gRPC's protobuf codec, with the short cut for digest lists.
+// codec is gRPC's protobuf codec, with the short cuts for digest lists and updates.
 type codec struct{ encoding.CodecV2 }
 
 func newCodec() codec { return codec{encoding.GetCodecV2(grpcproto.Name)} }
@@ -73,6 +73,9 @@ func (c codec) Marshal(v any) (mem.BufferSlice, error) {
 }
 
 func (c codec) Unmarshal(data mem.BufferSlice, v any) error {
+	if request, ok := v.(*p4v1.WriteRequest); ok {
+		return unmarshalWrite(data.Materialize(), request)
+	}
 	m, ok := v.(*Message)
 	if !ok {
 		return c.CodecV2.Unmarshal(data, v)

@@ -44,25 +44,21 @@ type Event struct {
 
 // HandshakeNumbers splits a Handshake's number into the low HandshakeBits of
 // its own and of the SYN's that it follows.
-func (e Event) HandshakeNumbers() (own, syn uint32) {
+func (e *Event) HandshakeNumbers() (own, syn uint32) {
 	return e.Number & (1<<HandshakeBits - 1), e.Number >> HandshakeBits
 }
 
 // Info packs all but the signature into the digest's second field:
 // kind (4 bits), bin (20), DIP (16), number (24).
-func (e Event) Info() uint64 {
+func (e *Event) Info() uint64 {
 	return uint64(e.Kind)<<60 | uint64(e.Bin)<<40 | uint64(e.DIP)<<24 | uint64(e.Number)
 }
 
-// UnpackEvent is the Event of a digest's two fields.
-func UnpackEvent(sig, info uint64) Event {
-	return Event{
-		Sig:    Signature(sig),
-		Kind:   Kind(info >> 60),
-		Bin:    BinID(info >> 40 & (MaxBins - 1)),
-		DIP:    DIPID(info >> 24),
-		Number: uint32(info & (1<<NumberBits - 1)),
-	}
+// Unpack sets the event from a digest's two fields. It works in place, because a
+// copy of fields just stored stalls the CPU.
+func (e *Event) Unpack(sig, info uint64) {
+	e.Sig, e.Kind, e.Bin = Signature(sig), Kind(info>>60), BinID(info>>40&(MaxBins-1))
+	e.DIP, e.Number = DIPID(info>>24), uint32(info&(1<<NumberBits-1))
 }
 
 // BinCount is how many numbers a bin has handed out. An event that the data

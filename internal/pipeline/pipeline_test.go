@@ -44,7 +44,8 @@ func TestAnEventSurvivesItsDigest(t *testing.T) {
 			Number: rapid.Uint32Max(1<<NumberBits-1).Draw(t, "number"), DIP: DIPID(rapid.Uint16().Draw(t, "DIP")),
 			Kind: Kind(rapid.IntRange(int(SYN), int(Handshake)).Draw(t, "kind")),
 		}
-		if got := UnpackEvent(uint64(e.Sig), e.Info()); got != e {
+		var got Event
+		if got.Unpack(uint64(e.Sig), e.Info()); got != e {
 			t.Fatalf("%+v came back as %+v", e, got)
 		}
 	})

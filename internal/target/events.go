@@ -75,7 +75,7 @@ func (t *Target) unpack(list *p4rt.DigestList) *Batch {
 	n := len(list.Values) / wire.DigestFields
 	events := slices.Grow(b.Events[:0], n)[:n]
 	for i := range events {
-		events[i] = pipeline.UnpackEvent(list.Values[wire.DigestFields*i], list.Values[wire.DigestFields*i+1])
+		events[i].Unpack(list.Values[wire.DigestFields*i], list.Values[wire.DigestFields*i+1])
 	}
 	b.target, b.list, b.Events = t, list.ListID, events
 	return b

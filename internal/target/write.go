@@ -18,6 +18,7 @@ import (
 const (
 	writeStep     = 1024
 	stepsInFlight = 3
+	pinBytes      = 48 // about what an encoded pin takes
 )
 
 // Write applies updates that do not depend on one another. Inserting what
@@ -52,8 +53,9 @@ func (t *Target) Write(ctx context.Context, updates []pipeline.Update) ([]error,
 func (t *Target) writeStep(ctx context.Context, updates []pipeline.Update, errs []error) error {
 	storage := make([]p4v1.Update, len(updates))
 	messages, places := make([]*p4v1.Update, 0, len(updates)), make([]int, 0, len(updates))
+	buf := make([]byte, 0, pinBytes*len(updates))
 	for i, u := range updates {
-		if errs[i] = t.encode(u, &storage[i]); errs[i] == nil {
+		if buf, errs[i] = t.encode(u, &storage[i], buf); errs[i] == nil {
 			messages, places = append(messages, &storage[i]), append(places, i)
 		}
 	}
@@ -65,16 +67,14 @@ func (t *Target) writeStep(ctx context.Context, updates []pipeline.Update, errs 
 }
 
 // encode checks an update first, because BMv2 takes ids that its arrays lack.
-func (t *Target) encode(u pipeline.Update, m *p4v1.Update) (err error) {
+func (t *Target) encode(u pipeline.Update, m *p4v1.Update, buf []byte) ([]byte, error) {
 	if _, meter := u.Entry.(pipeline.SYNLimit); meter && u.Op == pipeline.Insert {
 		u.Op = pipeline.Modify
 	}
 	if err := t.capacity.Check(u); err != nil {
-		return err
+		return buf, err
 	}
-	m.Type = p4v1.Update_Type(u.Op)
-	m.Entity, err = t.program.Encode(u.Entry, u.Op != pipeline.Delete)
-	return err
+	return t.program.EncodeUpdate(u, m, buf)
 }
 
 // write makes a second request for the updates that were of the wrong type.
@@ -92,9 +92,9 @@ func (t *Target) write(ctx context.Context, updates []*p4v1.Update) ([]error, er
 		exists, missing := errors.Is(errs[i], pipeline.ErrExists), errors.Is(errs[i], pipeline.ErrNotFound)
 		switch {
 		case u.Type == p4v1.Update_INSERT && exists:
-			again, places = append(again, &p4v1.Update{Type: p4v1.Update_MODIFY, Entity: u.Entity}), append(places, i)
+			u.Type, again, places = p4v1.Update_MODIFY, append(again, u), append(places, i)
 		case u.Type == p4v1.Update_MODIFY && missing:
-			again, places = append(again, &p4v1.Update{Type: p4v1.Update_INSERT, Entity: u.Entity}), append(places, i)
+			u.Type, again, places = p4v1.Update_INSERT, append(again, u), append(places, i)
 		case u.Type != p4v1.Update_DELETE || !missing:
 			continue
 		}

@@ -24,10 +24,34 @@ const (
 
 // Encode returns the entity for an entry.
 func (p *Program) Encode(entry pipeline.Entry, part Part) (*p4v1.Entity, error) {
-	var (
-		table *p4rt.Table
-		r     p4rt.Row
-	)
+	if limit, ok := entry.(pipeline.SYNLimit); ok {
+		return p.encodeLimit(limit, part), nil
+	}
+	var r p4rt.Row
+	table, err := p.encodeRow(entry, part, &r)
+	if err != nil {
+		return nil, err
+	}
+	return TableEntity(table.Entry(&r)), nil
+}
+
+// EncodeUpdate fills in m, which is then only fit to be sent. It may append to buf, and returns it.
+func (p *Program) EncodeUpdate(u pipeline.Update, m *p4v1.Update, buf []byte) ([]byte, error) {
+	m.Type = p4v1.Update_Type(u.Op)
+	part := Part(u.Op != pipeline.Delete)
+	if limit, ok := u.Entry.(pipeline.SYNLimit); ok {
+		m.Entity = p.encodeLimit(limit, part)
+		return buf, nil
+	}
+	var r p4rt.Row
+	table, err := p.encodeRow(u.Entry, part, &r)
+	if err != nil {
+		return buf, err
+	}
+	return table.SetEntry(m, &r, buf), nil
+}
+
+func (p *Program) encodeRow(entry pipeline.Entry, part Part, r *p4rt.Row) (table *p4rt.Table, err error) {
 	key := func(t *p4rt.Table, values ...p4rt.Value) {
 		table = t
 		copy(r.Key[:], values)
@@ -69,12 +93,10 @@ func (p *Program) Encode(entry pipeline.Entry, part Part) (*p4v1.Entity, error) 
 		if r.PrefixLen = e.Prefix.Bits(); e.Prefix.Addr().Is4() {
 			r.PrefixLen += mappedBits
 		}
-	case pipeline.SYNLimit:
-		return p.encodeLimit(e, part), nil
 	default:
 		return nil, fmt.Errorf("%T is not an entry", entry)
 	}
-	return TableEntity(table.Entry(&r)), nil
+	return table, nil
 }
 
 // encodeLimit allows a burst of one second's SYNs.

@@ -18,7 +18,7 @@ import (
 )
 
 // DigestFields is the number of fields in an event's digest: the two arguments
-// of pipeline.UnpackEvent.
+// of pipeline.Event.Unpack.
 const DigestFields = 2
 
 // Program is Prism's P4 program as one P4Info numbers it.

@@ -36,7 +36,7 @@ func (r *ring) Events(buf []pipeline.Event) int {
 		if atomic.LoadUint64(&r.words[at&mask])&recordBusy != 0 {
 			break
 		}
-		buf[n] = pipeline.UnpackEvent(r.words[(at+1)&mask], r.words[(at+2)&mask])
+		buf[n].Unpack(r.words[(at+1)&mask], r.words[(at+2)&mask])
 		r.next += recordBytes
 	}
 	return n
