@@ -37,7 +37,7 @@ func must[T any](v T, err error) T {
 	return v
 }
 
-func write(t *testing.T, w *Writer, r *Report) {
+func write(t testing.TB, w *Writer, r *Report) {
 	t.Helper()
 	if err := w.Write(t.Context(), r); err != nil {
 		t.Fatal(err)

@@ -2,7 +2,6 @@ package sonic_test
 
 import (
 	"strconv"
-	"syscall"
 	"testing"
 	"time"
 
@@ -36,19 +35,10 @@ func BenchmarkWatchIdle(b *testing.B) {
 	for name, events := range map[string]string{"events": "AKE", "silent": ""} {
 		b.Run(name, func(b *testing.B) {
 			watchMany(b, events)
-			before := cpuTime(b)
+			defer redistest.ReportCost(b)()
 			for b.Loop() {
 				time.Sleep(time.Second)
 			}
-			b.ReportMetric(float64(cpuTime(b)-before)/float64(b.N), "cpu-ns/op")
 		})
 	}
-}
-
-func cpuTime(b *testing.B) int64 {
-	var usage syscall.Rusage
-	if err := syscall.Getrusage(syscall.RUSAGE_SELF, &usage); err != nil {
-		b.Fatal(err)
-	}
-	return usage.Utime.Nano() + usage.Stime.Nano()
 }
