@@ -54,7 +54,7 @@ func BenchmarkWrite(b *testing.B) {
 			defer redistest.ReportCost(b)()
 			for i := 1; b.Loop(); i++ {
 				if c.audit {
-					w.mirror.audited = time.Time{}
+					w.audited = time.Time{}
 				}
 				write(b, w, c.reports[i%2])
 			}

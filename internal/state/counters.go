@@ -22,24 +22,30 @@ const (
 	dropsID       = "PRISM_DROPS"
 	// dropsTotal is the field of the drops row that sums the real drops.
 	dropsTotal = "total"
+	// scanCount is how many keys Redis looks at in one step of a listing.
+	scanCount = 1000
 )
 
-// traffic is a VIP's or a server's row of COUNTERS_DB.
-type traffic struct {
-	Packets uint64 `json:"packets"`
-	Bytes   uint64 `json:"bytes"`
-}
+var (
+	vipCounters = newTable[VIP](countersTable, vipIDs).only("packets", "bytes")
+	dipCounters = newTable[DIP](countersTable, dipIDs).only("packets", "bytes")
+)
 
 // NewCountersWriter returns the writer of COUNTERS_DB.
 func NewCountersWriter(db *sonic.DB) *Writer {
-	list := func(ctx context.Context) (map[string]hash, error) { return listCounters(ctx, db) }
-	return &Writer{mirror: mirror{db: db, list: list}, diff: countersDelta}
+	return &Writer{
+		out:        batch{db: db},
+		list:       func(ctx context.Context) (map[string]hash, error) { return listCounters(ctx, db) },
+		diff:       diffCounters,
+		witnessKey: db.Key(countersTable, dropsID),
+		witness:    encodeDrops,
+	}
 }
 
 // listCounters reads Prism's rows, and none of the many that SONiC keeps in the same table.
 func listCounters(ctx context.Context, db *sonic.DB) (map[string]hash, error) {
 	pipe, replies := db.Pipeline(), map[string]*redis.MapStringStringCmd{}
-	keys := db.ScanType(ctx, 0, countersTable+"?PRISM_*", batchRows, "hash").Iterator()
+	keys := db.ScanType(ctx, 0, countersTable+"?PRISM_*", scanCount, "hash").Iterator()
 	for key := range keys.Vals(ctx) {
 		replies[key] = pipe.HGetAll(ctx, key)
 	}
@@ -53,48 +59,38 @@ func listCounters(ctx context.Context, db *sonic.DB) (map[string]hash, error) {
 	return rows, nil
 }
 
-func countersDelta(db *sonic.DB, before, after *Report) delta {
-	var d delta
-	compareTraffic(&d, db, vipNameMap, vipIDs, before.VIPs, after.VIPs, func(v VIP) namedTraffic {
-		return namedTraffic{v.Name, "", traffic{v.Packets, v.Bytes}}
-	})
-	compareTraffic(&d, db, dipNameMap, dipIDs, before.DIPs, after.DIPs, func(s DIP) namedTraffic {
-		return namedTraffic{s.VIP, s.Name, traffic{s.Packets, s.Bytes}}
-	})
+func diffCounters(p *pass, before, after *Report) {
+	db := p.out.db
+	if compare(p, vipCounters, before.VIPs, after.VIPs) {
+		name := func(v VIP) string { return v.Name }
+		p.put(vipNameMap, nameMap(db, vipIDs, before.VIPs, name), nameMap(db, vipIDs, after.VIPs, name))
+	}
+	if compare(p, dipCounters, before.DIPs, after.DIPs) {
+		name := func(d DIP) string { return db.Key(d.VIP, d.Name) }
+		p.put(dipNameMap, nameMap(db, dipIDs, before.DIPs, name), nameMap(db, dipIDs, after.DIPs, name))
+	}
+}
+
+// nameMap leads from the name of each row to its id.
+func nameMap[T any](db *sonic.DB, ids string, rows []T, nameOf func(T) string) hash {
+	names := make(hash, len(rows))
+	for _, row := range rows {
+		name := nameOf(row)
+		names[name] = db.Key(ids, name)
+	}
+	return names
+}
+
+func encodeDrops(r *Report) hash {
 	drops, total := hash{}, uint64(0)
-	for reason, packets := range after.Drops {
+	for reason, packets := range r.Drops {
 		drops[reason] = strconv.FormatUint(packets, 10)
 		if Dropped(reason) {
 			total += packets
 		}
 	}
 	drops[dropsTotal] = strconv.FormatUint(total, 10)
-	d.witness = keyed{db.Key(countersTable, dropsID), drops}
-	return d
-}
-
-type namedTraffic struct {
-	vip, dip string
-	traffic
-}
-
-// compareTraffic adds the rows of one kind of id, and their name map if the names differ.
-func compareTraffic[T comparable](d *delta, db *sonic.DB, nameMap, ids string, before, after []T, of func(T) namedTraffic) {
-	name := func(n namedTraffic) string {
-		if n.dip == "" {
-			return n.vip
-		}
-		return db.Key(n.vip, n.dip)
-	}
-	doubtful := len(d.doubtful)
-	compare(d, before, after, func(row T) keyed { return keyed{db.Key(countersTable, ids, name(of(row))), of(row).traffic} })
-	if len(d.doubtful) > doubtful || len(before) != len(after) {
-		names := make(hash, len(after))
-		for _, row := range after {
-			names[name(of(row))] = db.Key(ids, name(of(row)))
-		}
-		d.rows = append(d.rows, keyed{nameMap, names})
-	}
+	return drops
 }
 
 // Dropped tells a reason to drop from one to pass a packet on without balancing it.

@@ -2,58 +2,75 @@ package state
 
 import (
 	"reflect"
+	"slices"
 	"strconv"
 	"strings"
-	"sync"
 )
 
 // hash is a Redis hash.
 type hash = map[string]string
 
-// encode returns a row's fields, without the parts of its key.
-func encode(row any) hash {
-	if h, ok := row.(hash); ok {
-		return h
-	}
-	v := reflect.ValueOf(row)
-	h := make(hash, v.NumField())
-	for i, name := range fieldNames(v.Type()) {
-		if name != "" {
-			h[name] = format(v.Field(i))
+// A table says how the structs of one type are stored as rows.
+type table struct {
+	prefix []string // the parts of a key that all rows share
+	keys   []int    // the fields that are the other parts
+	fields []field
+}
+
+type field struct {
+	index int
+	name  string
+	word  any // name, converted once
+}
+
+// newTable describes rows of T, whose keys start with the parts of prefix.
+func newTable[T any](prefix ...string) *table {
+	t := &table{prefix: prefix}
+	for f := range reflect.TypeFor[T]().Fields() {
+		if _, isKey := f.Tag.Lookup("key"); isKey {
+			t.keys = append(t.keys, f.Index[0])
+		} else {
+			name := f.Tag.Get("json")
+			t.fields = append(t.fields, field{f.Index[0], name, name})
 		}
+	}
+	return t
+}
+
+// only leaves the table with the named fields.
+func (t *table) only(names ...string) *table {
+	t.fields = slices.DeleteFunc(t.fields, func(f field) bool { return !slices.Contains(names, f.name) })
+	return t
+}
+
+func (t *table) key(row reflect.Value, separator string) string {
+	parts := append(make([]string, 0, 4), t.prefix...)
+	for _, i := range t.keys {
+		parts = append(parts, row.Field(i).String())
+	}
+	return strings.Join(parts, separator)
+}
+
+func (t *table) sameKey(a, b reflect.Value) bool {
+	return !slices.ContainsFunc(t.keys, func(i int) bool { return a.Field(i).String() != b.Field(i).String() })
+}
+
+// encode returns a row's fields, without the parts of its key.
+func (t *table) encode(row reflect.Value) hash {
+	h := make(hash, len(t.fields))
+	for _, f := range t.fields {
+		h[f.name] = format(row.Field(f.index))
 	}
 	return h
 }
 
-// differences returns the names and values of the fields of a struct that differ
-// in an earlier one of its type. Under load every server's row changes in every
-// report, so this has to be cheap.
-func differences(before, after reflect.Value) (set []string) {
-	for i, name := range fieldNames(after.Type()) {
-		if value := after.Field(i); name != "" && !value.Equal(before.Field(i)) {
-			set = append(set, name, format(value))
-		}
+// word is format for a command's argument. The client prints a whole number
+// that it gets by pointer, which takes no memory.
+func word(v reflect.Value) any {
+	if v.CanInt() || v.CanUint() {
+		return v.Addr().Interface()
 	}
-	return set
-}
-
-var namesByType sync.Map
-
-// fieldNames returns each field's name in Redis, or "" for a part of the key.
-func fieldNames(t reflect.Type) []string {
-	if names, ok := namesByType.Load(t); ok {
-		return names.([]string)
-	}
-	var names []string
-	for field := range t.Fields() {
-		name := field.Tag.Get("json")
-		if _, isKey := field.Tag.Lookup("key"); isKey {
-			name = ""
-		}
-		names = append(names, name)
-	}
-	namesByType.Store(t, names)
-	return names
+	return format(v)
 }
 
 func format(v reflect.Value) string {

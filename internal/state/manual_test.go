@@ -1,7 +1,6 @@
 package state
 
 import (
-	"maps"
 	"os"
 	"regexp"
 	"slices"
@@ -15,17 +14,19 @@ func TestManualHasEveryField(t *testing.T) {
 		t.Fatal(err)
 	}
 	fieldRow := regexp.MustCompile("(?m)^\\| `(\\w+)` \\|")
-	for table, row := range map[string]any{
-		AgentTable: Agent{}, VIPTable: VIP{}, DIPTable: DIP{}, SCTTable: SCT{}, MCTTable: Pin{}, UpdateTable: Update{}, ErrorTable: Error{},
-	} {
+	for _, rows := range []*table{agentRows, vipRows, dipRows, sctRows, pinRows, updateRows, errorRows} {
+		table := rows.prefix[0]
 		_, section, _ := strings.Cut(string(text), "\n### "+table+"\n")
 		section, _, _ = strings.Cut(section, "\n#")
-		var described []string
+		var described, written []string
 		for _, match := range fieldRow.FindAllStringSubmatch(section, -1) {
 			described = append(described, match[1])
 		}
 		slices.Sort(described)
-		if written := slices.Sorted(maps.Keys(encode(row))); !slices.Equal(described, written) {
+		for _, f := range rows.fields {
+			written = append(written, f.name)
+		}
+		if slices.Sort(written); !slices.Equal(described, written) {
 			t.Errorf("%s: the manual has %v, and the agent writes %v", table, described, written)
 		}
 	}

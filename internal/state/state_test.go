@@ -103,6 +103,44 @@ func TestFollowsAnyHistory(t *testing.T) {
 	}
 }
 
+// A field is written one way in a new row and another in a changed one.
+func TestEveryFieldOfARowCanChange(t *testing.T) {
+	db := redistest.Start(t).DB(sonic.StateDB)
+	w, r := NewWriter(db), sample()
+	write(t, w, sample())
+	change := func(rows *table, row any) {
+		for _, f := range rows.fields {
+			parseInto(reflect.ValueOf(row).Elem().Field(f.index), "77")
+		}
+	}
+	change(vipRows, &r.VIPs[0])
+	change(dipRows, &r.DIPs[1])
+	change(sctRows, &r.SCTs[0])
+	change(pinRows, &r.Pins[0])
+	change(updateRows, &r.Updates[0])
+	change(errorRows, &r.Errors[0])
+	r.SCTs[0].LongLived, r.SCTs[0].MeanLifetime = true, 1e-7
+	write(t, w, r)
+	expectStored(t, db, r)
+}
+
+func TestAWriteThatFailsMidwayIsMadeGood(t *testing.T) {
+	db, reports := redistest.Start(t).DB(sonic.StateDB), [2]*Report{sample(), sample()}
+	for i, r := range reports {
+		for n := range 3 * batchRows {
+			r.DIPs = append(r.DIPs, DIP{VIP: "web", Name: fmt.Sprint("t", n), Bins: i})
+		}
+	}
+	w := NewWriter(db)
+	write(t, w, reports[0])
+	db.Set(t.Context(), db.Key(DIPTable, "web", fmt.Sprint("t", batchRows)), "not a hash", 0)
+	if err := w.Write(t.Context(), reports[1]); err == nil {
+		t.Fatal("a key that is no hash was written")
+	}
+	write(t, w, reports[1])
+	expectStored(t, db, reports[1])
+}
+
 func TestClearsUpAfterAnEarlierAgent(t *testing.T) {
 	db, ctx := redistest.Start(t).DB(sonic.StateDB), t.Context()
 	db.HSet(ctx, "PRISM_VIP_TABLE|old", "status", "active")
@@ -156,7 +194,7 @@ func TestRowsReturn(t *testing.T) {
 	expectStored(t, db, next)
 
 	db.Del(t.Context(), "PRISM_DIP_TABLE|web|s2")
-	w.mirror.audited = time.Now().Add(-auditEvery)
+	w.audited = time.Now().Add(-auditEvery)
 	write(t, w, next)
 	expectStored(t, db, next)
 }

@@ -2,70 +2,113 @@ package state
 
 import (
 	"context"
+	"maps"
+	"reflect"
 	"strings"
+	"time"
 
 	"github.com/prism-lb/prism/pkg/sonic"
 )
+
+// auditEvery is how soon a row that somebody else changed is put right.
+const auditEvery = time.Minute
 
 // Writer keeps one database in step with an agent's reports. It writes only
 // the fields that changed, removes rows that are no longer reported, an earlier
 // agent's included, and puts everything back after a flush or a restart of
 // Redis. It is for one goroutine.
 type Writer struct {
-	mirror mirror
-	// diff compares a report with the one before, which may be empty.
-	diff func(db *sonic.DB, before, after *Report) delta
-	last *Report
+	out batch
+	// list reads every row that the Writer owns.
+	list func(context.Context) (map[string]hash, error)
+	// diff writes a report's rows, but for the witness, given the report before.
+	diff func(p *pass, before, after *Report)
+	// The witness is a row that every report has, and that is written last. When
+	// Redis has another than the last report's, it was flushed or restored.
+	witnessKey string
+	witness    func(*Report) hash
+
+	last    *Report // what the database holds; nil when that is not known
+	audited time.Time
 }
 
 // NewWriter returns the writer of STATE_DB.
 func NewWriter(db *sonic.DB) *Writer {
-	list := func(ctx context.Context) (map[string]hash, error) {
-		return db.ReadTables(ctx, AgentTable, VIPTable, DIPTable, SCTTable, MCTTable, UpdateTable, ErrorTable)
+	return &Writer{
+		out: batch{db: db},
+		list: func(ctx context.Context) (map[string]hash, error) {
+			return db.ReadTables(ctx, AgentTable, VIPTable, DIPTable, SCTTable, MCTTable, UpdateTable, ErrorTable)
+		},
+		diff:       diffState,
+		witnessKey: db.Key(AgentTable, agentKey),
+		witness:    func(r *Report) hash { return encodeAgent(r.Agent) },
 	}
-	return &Writer{mirror: mirror{db: db, list: list}, diff: stateDelta}
 }
 
 // Write publishes a report, which must not change afterwards.
-func (w *Writer) Write(ctx context.Context, r *Report) (err error) {
-	m := &w.mirror
-	defer func() {
-		if w.last = r; err != nil {
-			m.written = nil
-		}
-	}()
-	listed, err := m.recall(ctx)
+func (w *Writer) Write(ctx context.Context, r *Report) error {
+	before := w.last
+	w.last = nil
+	stored, before, err := w.recall(ctx, before, r.Partial)
 	if err != nil {
 		return err
 	}
-	if !listed && !w.last.Partial && !r.Partial {
-		return m.apply(ctx, m.changes(w.diff(m.db, w.last, r)))
-	}
-	d := w.diff(m.db, &Report{}, r)
-	for key := range m.written {
-		if table, _, _ := strings.Cut(key, m.db.Separator()); !r.Partial || table == VIPTable || table == ErrorTable {
-			d.doubtful = append(d.doubtful, key)
+	p := &pass{ctx: ctx, out: &w.out, stored: stored}
+	w.diff(p, before, r)
+	for key := range stored {
+		table, _, _ := strings.Cut(key, w.out.db.Separator())
+		if key != w.witnessKey && (!r.Partial || table == VIPTable || table == ErrorTable) {
+			p.gone = append(p.gone, key)
 		}
 	}
-	return m.apply(ctx, m.changes(d))
+	p.sweep()
+	p.put(w.witnessKey, nil, w.witness(r))
+	if err = w.out.finish(ctx); err == nil {
+		w.last = r
+	}
+	return err
 }
 
-// stateDelta puts the rows that echo the configuration, a server's and then the
-// agent's, after the rest. Whoever has seen such an echo reads no older status.
-func stateDelta(db *sonic.DB, before, after *Report) delta {
-	d := delta{witness: keyed{db.Key(AgentTable, agentKey), after.Agent}}
-	capped := func(pins []Pin) []Pin { return pins[:min(len(pins), MaxPinRows)] }
-	compare(&d, before.Errors, after.Errors, func(r Error) keyed { return keyed{db.Key(ErrorTable, r.Key), r} })
-	compare(&d, before.Updates, after.Updates, func(r Update) keyed { return keyed{db.Key(UpdateTable, r.VIP), r} })
-	compare(&d, before.SCTs, after.SCTs, func(r SCT) keyed { return keyed{db.Key(SCTTable, r.VIP), r} })
-	compare(&d, capped(before.Pins), capped(after.Pins), func(r Pin) keyed { return keyed{db.Key(MCTTable, r.VIP, r.Signature), r} })
-	compare(&d, before.VIPs, after.VIPs, func(r VIP) keyed { return keyed{db.Key(VIPTable, r.Name), r} })
-	compare(&d, before.DIPs, after.DIPs, func(r DIP) keyed { return keyed{db.Key(DIPTable, r.VIP, r.Name), r} })
-	return d
+// recall says what the database holds: the witness and the last report if that
+// can be trusted, or else every row and an empty report.
+func (w *Writer) recall(ctx context.Context, last *Report, partial bool) (map[string]hash, *Report, error) {
+	if last != nil && last.Partial == partial && time.Since(w.audited) < auditEvery {
+		witness, err := w.out.db.HGetAll(ctx, w.witnessKey).Result()
+		if err != nil || maps.Equal(witness, w.witness(last)) {
+			return map[string]hash{w.witnessKey: witness}, last, err
+		}
+	}
+	stored, err := w.list(ctx)
+	w.audited = time.Now()
+	return stored, &Report{}, err
 }
+
+var (
+	agentRows  = newTable[Agent](AgentTable)
+	vipRows    = newTable[VIP](VIPTable)
+	dipRows    = newTable[DIP](DIPTable)
+	sctRows    = newTable[SCT](SCTTable)
+	pinRows    = newTable[Pin](MCTTable)
+	updateRows = newTable[Update](UpdateTable)
+	errorRows  = newTable[Error](ErrorTable)
+)
+
+// diffState puts the rows that echo the configuration, a server's and then the
+// agent's, after the rest. Whoever has seen such an echo reads no older status.
+func diffState(p *pass, before, after *Report) {
+	capped := func(pins []Pin) []Pin { return pins[:min(len(pins), MaxPinRows)] }
+	compare(p, errorRows, before.Errors, after.Errors)
+	compare(p, updateRows, before.Updates, after.Updates)
+	compare(p, sctRows, before.SCTs, after.SCTs)
+	compare(p, pinRows, capped(before.Pins), capped(after.Pins))
+	compare(p, vipRows, before.VIPs, after.VIPs)
+	compare(p, dipRows, before.DIPs, after.DIPs)
+}
+
+func encodeAgent(a Agent) hash { return agentRows.encode(reflect.ValueOf(a)) }
 
 // WriteAgent writes the agent's row and leaves all others as they are, for an
 // agent that does not know yet what to put in them.
 func WriteAgent(ctx context.Context, db *sonic.DB, a Agent) error {
-	return db.HSet(ctx, db.Key(AgentTable, agentKey), encode(a)).Err()
+	return db.HSet(ctx, db.Key(AgentTable, agentKey), encodeAgent(a)).Err()
 }
