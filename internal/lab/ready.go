@@ -31,7 +31,7 @@ func Ready(onBMv2 bool) error {
 	} else if root { // nobody else can ask the kernel
 		_ = rlimit.RemoveMemlock() // if that matters, the probe fails
 		if err := features.HaveProgramType(ebpf.XDP); err != nil {
-			missing = append(missing, fmt.Sprintf("XDP (use a kernel with BPF, and a privileged container if any: %v)", err))
+			missing = append(missing, fmt.Sprintf("XDP, which takes a kernel with BPF and, in a container, a privileged one (%v)", err))
 		}
 	}
 	if len(missing) > 0 {

@@ -168,7 +168,7 @@ func TestDemoSaysThatXDPIsMissing(t *testing.T) {
 	need.Root(t)
 	need.Program(t, "redis-server")
 	out, err := exec.Command(need.Program(t, "setpriv"), "--bounding-set=-all", "--inh-caps=-all", prism, "demo").CombinedOutput()
-	if mentions(t, "the error", string(out), "needs XDP", "privileged container", "not permitted"); err == nil {
+	if mentions(t, "the error", string(out), "needs XDP", "privileged", "not permitted"); err == nil {
 		t.Error("the demo succeeded")
 	}
 }
