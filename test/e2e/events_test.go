@@ -7,10 +7,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/gopacket/gopacket/layers"
-
 	"github.com/prism-lb/prism/internal/balancer"
 	"github.com/prism-lb/prism/internal/lab"
+	"github.com/prism-lb/prism/internal/pipeline/pipetest"
 	"github.com/prism-lb/prism/internal/xdp"
 )
 
@@ -114,7 +113,7 @@ func TestEventQueueOverflowsWhileTheAgentIsAway(t *testing.T) {
 	r := start(t, setup{cost: busy, vip: relearnSoon})
 	r.Switch.Agent.Kill()
 	w := r.tap(r.Client.Namespace, "eth0")
-	stray := r.frame(packet{host: r.Client, from: netip.AddrPortFrom(r.Client.Addr(r.family), 5000), to: r.addr, tcp: layers.TCP{RST: true}})
+	stray := frame(r.Client, pipetest.Packet{From: netip.AddrPortFrom(r.Client.Addr(r.family), 5000), To: r.addr, Flags: "R"})
 	for range xdp.DefaultEventBuffer / 20 { // an event takes more room than that
 		w.send(stray)
 	}

@@ -7,12 +7,12 @@ import (
 	"testing"
 	"time"
 
-	"github.com/gopacket/gopacket/layers"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
 	"github.com/prism-lb/prism/internal/lab"
 	"github.com/prism-lb/prism/internal/p4rt/p4v1"
+	"github.com/prism-lb/prism/internal/pipeline/pipetest"
 )
 
 func TestTargetRefusesWrites(t *testing.T) {
@@ -50,7 +50,7 @@ func (r *rig) flood(n int) {
 	w := r.tap(r.Client.Namespace, "eth0")
 	for i := range n {
 		from := netip.AddrPortFrom(netip.AddrFrom4([4]byte{10, 99, byte(i >> 8), byte(i)}), 5000)
-		w.send(r.frame(packet{host: r.Client, from: from, to: r.addr, tcp: layers.TCP{SYN: true}}))
+		w.send(frame(r.Client, pipetest.Packet{From: from, To: r.addr, Flags: "S"}))
 		if i%100 == 0 {
 			time.Sleep(10 * time.Millisecond)
 		}

@@ -10,13 +10,13 @@ import (
 	"testing"
 	"time"
 
-	"github.com/gopacket/gopacket/layers"
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
 	"github.com/prism-lb/prism/internal/admin"
 	"github.com/prism-lb/prism/internal/balancer"
 	"github.com/prism-lb/prism/internal/lab"
+	"github.com/prism-lb/prism/internal/pipeline/pipetest"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
 
@@ -121,22 +121,22 @@ func TestStaleRSTLeavesABusyConnection(t *testing.T) {
 		t.Run(sender, func(t *testing.T) {
 			r := start(t, setup{global: shortLinger})
 			c := r.connect()
-			p := packet{host: r.Client, from: c.Client(), to: r.addr}
+			// Its sequence number is not the very next, which alone would be believed.
+			host, rst := r.Client, pipetest.Packet{From: c.Client(), To: r.addr, Flags: "R"}
 			if s := r.server(c.Server); sender == "server" {
-				p = packet{host: s.Host, from: s.Service(r.family), to: c.Client()}
+				host, rst.From, rst.To = s.Host, s.Service(r.family), c.Client()
 			}
-			p.tcp = layers.TCP{RST: true, Seq: 1} // only the very next number would be believed
-			w := r.tap(p.host.Namespace, "eth0")
+			w := r.tap(host.Namespace, "eth0")
 			busyFor := func(d time.Duration) {
 				for end := time.Now().Add(d); time.Now().Before(end); time.Sleep(20 * time.Millisecond) {
 					must(t, c.Check())
 				}
 			}
-			w.send(r.frame(p))
+			w.send(frame(host, rst))
 			busyFor(pastLinger)
 			r.drain(c.Server)
 			must(t, c.Check())
-			w.send(r.frame(p))
+			w.send(frame(host, rst))
 			busyFor(pastLinger)
 			r.await("the events of a handshake and two RSTs", func(s lab.Status) bool { return s.Agent.Events >= 4 })
 		})

@@ -2,17 +2,17 @@ package e2e
 
 import (
 	"bytes"
-	"encoding/binary"
-	"fmt"
 	"net"
 	"net/netip"
 	"syscall"
 	"testing"
 
+	"github.com/gopacket/gopacket"
 	"github.com/gopacket/gopacket/layers"
 	"golang.org/x/sys/unix"
 
 	"github.com/prism-lb/prism/internal/lab"
+	"github.com/prism-lb/prism/internal/pipeline/pipetest"
 )
 
 func TestDownloadThroughANarrowHop(t *testing.T) {
@@ -52,15 +52,13 @@ func TestFragmentsAreCountedAndNeverParsed(t *testing.T) {
 	inEachFamily(t, setup{}, func(t *testing.T, r *rig) {
 		c := r.connect()
 		// Taken for a TCP header, the second fragment would be a RST of that connection.
-		const cut = 24
-		lookalike := binary.BigEndian.AppendUint32(nil, uint32(c.Client().Port())<<16|lab.ServicePort)
-		lookalike = append(lookalike, 0, 0, 0, 1, 0, 0, 0, 1, 0x50, 0x04, 0, 0, 0, 0, 0, 0)
-		whole := r.frame(packet{host: r.Client, from: c.Client(), to: r.addr, tcp: layers.TCP{ACK: true}, payload: append(make([]byte, cut-20), lookalike...)})
+		pieces := [2]pipetest.Packet{
+			{From: c.Client(), To: r.addr, Flags: "A", Data: 4, More: true},
+			{From: c.Client(), To: r.addr, Flags: "R", Fragment: 3},
+		}
 		w := r.tap(r.Client.Namespace, "eth0")
-		for first := range 2 {
-			pieces := r.fragments(whole, cut, uint16(first+1))
-			w.send(pieces[first])
-			w.send(pieces[1-first])
+		for _, i := range []int{0, 1, 1, 0} {
+			w.send(frame(r.Client, pieces[i]))
 		}
 		r.awaitCount("fragment", 4)
 
@@ -122,7 +120,7 @@ func socketOption(set func(fd int) error) func(string, string, syscall.RawConn) 
 func TestTaggedSYNIsBalanced(t *testing.T) {
 	inEachFamily(t, setup{network: lab.Options{Servers: 2}}, func(t *testing.T, r *rig) {
 		from := netip.AddrPortFrom(r.Client.Addr(r.family), 5000)
-		r.tap(r.Client.Namespace, "eth0").send(r.frame(packet{host: r.Client, from: from, to: r.addr, vlan: 7, tcp: layers.TCP{SYN: true}}))
+		r.tap(r.Client.Namespace, "eth0").send(tagged(r.Client, pipetest.Packet{From: from, To: r.addr, Flags: "S"}, 7))
 		r.eventually("the server to answer", func() bool { return r.counter(r.Servers[0].Namespace, "TcpOutSegs") > 0 })
 		r.await("the SYN to be learned", func(s lab.Status) bool { return s.SCT.Connections == 1 })
 	})
@@ -133,7 +131,11 @@ func TestOtherTrafficPassesByteForByte(t *testing.T) {
 		s1, spare := r.Servers[0], r.Servers[4]
 		at := func(h *lab.Host, port uint16) netip.AddrPort { return netip.AddrPortFrom(h.Addr(r.family), port) }
 		client := at(r.Client, 5000)
-		for name, p := range map[string]packet{
+		for name, c := range map[string]struct {
+			host     *lab.Host
+			from, to netip.AddrPort
+			udp      bool
+		}{
 			"another port of the VIP": {host: r.Client, from: client, to: netip.AddrPortFrom(r.addr.Addr(), 81)},
 			"UDP to the VIP":          {host: r.Client, from: client, to: r.addr, udp: true},
 			"another address":         {host: r.Client, from: client, to: r.family.VIP(2)},
@@ -143,11 +145,16 @@ func TestOtherTrafficPassesByteForByte(t *testing.T) {
 			"a server of no pool":     {host: spare.Host, from: spare.Service(r.family), to: client},
 			"a server, to the switch": {host: s1.Host, from: s1.Service(r.family), to: netip.AddrPortFrom(s1.Gateway(r.family), 5000)},
 		} {
-			p.tcp.RST, p.payload = true, fmt.Appendf(nil, "<%s>", name)
-			port := map[*lab.Host]string{r.Client: "Ethernet0", s1.Host: "Ethernet4", spare.Host: "Ethernet20"}[p.host]
-			kernel, sent := r.tap(r.Switch.Namespace, port), r.frame(p) // a tap sees frames after XDP
-			r.tap(p.host.Namespace, "eth0").send(sent)
-			if got := kernel.receive(p.payload); !bytes.Equal(got, sent) {
+			marker, p := gopacket.Payload("<"+name+">"), pipetest.Packet{From: c.from, To: c.to, Protocol: layers.IPProtocolTCP}
+			var header gopacket.SerializableLayer = &layers.TCP{SrcPort: layers.TCPPort(c.from.Port()), DstPort: layers.TCPPort(c.to.Port()), RST: true}
+			if c.udp {
+				p.Protocol, header = layers.IPProtocolUDP, &layers.UDP{SrcPort: layers.UDPPort(c.from.Port()), DstPort: layers.UDPPort(c.to.Port())}
+			}
+			p.Payload = []gopacket.SerializableLayer{header, marker}
+			port := map[*lab.Host]string{r.Client: "Ethernet0", s1.Host: "Ethernet4", spare.Host: "Ethernet20"}[c.host]
+			kernel, sent := r.tap(r.Switch.Namespace, port), frame(c.host, p) // a tap sees frames after XDP
+			r.tap(c.host.Namespace, "eth0").send(sent)
+			if got := kernel.receive(marker); !bytes.Equal(got, sent) {
 				t.Errorf("%s:\nsent %x\n got %x", name, sent, got)
 			}
 		}
