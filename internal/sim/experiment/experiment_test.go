@@ -5,6 +5,7 @@ import (
 	"encoding/xml"
 	"errors"
 	"math"
+	"strings"
 	"testing"
 
 	"github.com/prism-lb/prism/internal/bench"
@@ -101,5 +102,21 @@ func TestCancelled(t *testing.T) {
 	cancel()
 	if _, err := (Race{Updates: 1000}).Run(ctx, new(bench.Run)); !errors.Is(err, context.Canceled) {
 		t.Errorf("got %v, want the cancellation", err)
+	}
+}
+
+func TestProgressOnATerminalKeepsToOneLineAndClearsIt(t *testing.T) {
+	var screen strings.Builder
+	progress := &bench.Run{Progress: &screen, Terminal: true}
+	if _, err := (Selection{Seed: 1, Lifetimes: []int{2}, DIPs: 8}).Run(t.Context(), progress); err != nil {
+		t.Fatal(err)
+	}
+	progress.End()
+	drawn := screen.String()
+	if !strings.Contains(drawn, "\rmean of 2 s: lifetime   0% |") || strings.Contains(drawn, "\n") {
+		t.Errorf("want a bar for each stage, drawn in place: %q", drawn)
+	}
+	if last := drawn[strings.LastIndex(strings.TrimSuffix(drawn, "\r"), "\r")+1:]; strings.TrimSpace(last) != "" {
+		t.Errorf("the line is left as %q", last)
 	}
 }

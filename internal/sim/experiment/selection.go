@@ -75,7 +75,7 @@ func (o Selection) measure(ctx context.Context, progress *bench.Run, selection c
 		return err
 	}
 	defer t.Close()
-	progress.Stage(int(3*longest/gap), "mean lifetime %d s, bin_selection = %s", r.Mean, selection)
+	progress.Stage(int(3*longest/gap), "mean of %d s: %s", r.Mean, selection)
 	start := t.Now()
 	pass := func() error {
 		progress.Reached(int(min(t.Now()-start, 3*longest) / gap))
