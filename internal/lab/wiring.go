@@ -9,7 +9,6 @@ import (
 	"path/filepath"
 
 	"github.com/vishvananda/netlink"
-	"golang.org/x/sys/unix"
 )
 
 // Kernel settings, by role.
@@ -173,36 +172,4 @@ func (e end) neighbour(addr netip.Addr, mac net.HardwareAddr) error {
 			LinkIndex: link.Attrs().Index, State: netlink.NUD_PERMANENT, IP: addr.AsSlice(), HardwareAddr: mac,
 		})
 	})
-}
-
-func (n *Namespace) withLink(name string, f func(netlink.Link) error) error {
-	link, err := n.Netlink.LinkByName(name)
-	if err == nil {
-		err = f(link)
-	}
-	if err != nil {
-		return fmt.Errorf("set up %s: %w", name, err)
-	}
-	return nil
-}
-
-func (n *Namespace) up(name string) error { return n.withLink(name, n.Netlink.LinkSetUp) }
-
-func (n *Namespace) address(name string, addr netip.Prefix) error {
-	return n.withLink(name, func(link netlink.Link) error {
-		return n.Netlink.AddrAdd(link, &netlink.Addr{IPNet: ipNet(addr), Flags: unix.IFA_F_NODAD})
-	})
-}
-
-// route adds or replaces a route. Without via, the destination is on the link.
-func (n *Namespace) route(to netip.Prefix, via netip.Addr, name string) error {
-	return n.withLink(name, func(link netlink.Link) error {
-		return n.Netlink.RouteReplace(&netlink.Route{LinkIndex: link.Attrs().Index, Dst: ipNet(to), Gw: via.AsSlice()})
-	})
-}
-
-func alone(addr netip.Addr) netip.Prefix { return netip.PrefixFrom(addr, addr.BitLen()) }
-
-func ipNet(p netip.Prefix) *net.IPNet {
-	return &net.IPNet{IP: p.Addr().AsSlice(), Mask: net.CIDRMask(p.Bits(), p.Addr().BitLen())}
 }

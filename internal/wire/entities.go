@@ -5,7 +5,7 @@ import (
 	"github.com/prism-lb/prism/internal/p4rt/p4v1"
 )
 
-// TableEntity wraps a table entry.
+// TableEntity wraps a table entry. Like CounterEntity, it makes its nested messages in one allocation.
 func TableEntity(entry *p4v1.TableEntry) *p4v1.Entity {
 	e := new(struct {
 		entity p4v1.Entity

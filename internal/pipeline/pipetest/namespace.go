@@ -1,5 +1,3 @@
-// Package pipetest has what the data planes' tests share: a network namespace of
-// their own, cables that send and catch frames, and a way to write frames down.
 package pipetest
 
 import (
@@ -10,15 +8,11 @@ import (
 	"runtime"
 	"syscall"
 	"testing"
-	"time"
 
 	"github.com/prism-lb/prism/internal/need"
 )
 
 const isolatedVariable = "PRISM_TEST_ISOLATED"
-
-// Patience is how long a test waits for what must happen.
-const Patience = 30 * time.Second
 
 // Main is a TestMain. As root it runs the tests in a new network namespace, which
 // the whole process must be in, because the XDP plane has goroutines.
@@ -51,22 +45,4 @@ func Isolated(t testing.TB) {
 	if err := os.WriteFile("/proc/sys/net/ipv6/conf/default/disable_ipv6", []byte("1"), 0); !os.IsNotExist(err) {
 		Must(t, err)
 	}
-}
-
-// Must ends the test on an error.
-func Must(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-// Eventually reports whether a condition comes to hold within Patience.
-func Eventually(condition func() bool) bool {
-	for deadline := time.Now().Add(Patience); !condition(); time.Sleep(time.Millisecond) {
-		if time.Now().After(deadline) {
-			return false
-		}
-	}
-	return true
 }
