@@ -52,6 +52,8 @@ type Options struct {
 	// Ports are the XDP switch's interfaces, each NAME or NAME=NUMBER, in place
 	// of those that it would find itself.
 	Ports []string
+	// EventBuffer is the size in bytes of that switch's event queue. Zero is its default.
+	EventBuffer uint32
 	// ReplacePipeline overwrites a target that runs another program.
 	ReplacePipeline bool
 	// TargetTimeout is how long the target may take to answer. Zero is the driver's default.

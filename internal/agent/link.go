@@ -136,7 +136,8 @@ func (a *agent) attend(ctx context.Context, s linkSettings) linkState {
 
 func (a *agent) startSwitch(ctx context.Context, s linkSettings) (*embedded.Switch, error) {
 	return embedded.Start(ctx, embedded.Options{
-		StateDir: a.dir.Path(""), DeviceID: s.deviceID, Ports: a.options.Ports, ConfigDB: a.db.config, Log: a.log,
+		StateDir: a.dir.Path(""), DeviceID: s.deviceID, Ports: a.options.Ports, EventBuffer: a.options.EventBuffer,
+		ConfigDB: a.db.config, Log: a.log,
 		Configured: func() (map[string]uint16, bool) {
 			if snapshot := a.snapshot.get(); snapshot != nil {
 				return snapshot.Config.Ports, true

@@ -46,7 +46,7 @@ type session struct {
 	results chan balancer.Result
 }
 
-// loop owns the core. Other goroutines use only do and news.
+// loop owns the core. Other goroutines use only do, nudge and news.
 type loop struct {
 	calls   chan func()
 	stopped chan struct{}
@@ -218,6 +218,10 @@ func (l *loop) saveCheckpoint() {
 
 func (l *loop) announce() {
 	l.idle = false
+	l.nudge()
+}
+
+func (l *loop) nudge() {
 	select {
 	case l.news <- struct{}{}:
 	default:
@@ -247,6 +251,10 @@ func (l *loop) detach() {
 }
 
 func (l *loop) view() *report.View {
+	select {
+	case <-l.news: // this view has it
+	default:
+	}
 	now := l.now()
 	v := &report.View{
 		At: time.Now(), Status: l.core.Status(now), Pins: l.core.Pins(now, state.MaxPinRows),

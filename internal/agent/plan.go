@@ -69,7 +69,7 @@ func (a *agent) plan(ctx context.Context) {
 func (p *planner) take(ctx context.Context, s *source.Snapshot) {
 	if routes, _, ready := p.resolver.Routes(); ready {
 		// A server that has just been deleted needs its next hop to drain.
-		p.leaving = slices.Collect(maps.Keys(routes))
+		p.leaving = slices.AppendSeq(make([]netip.Addr, 0, len(routes)), maps.Keys(routes))
 	}
 	p.from = s
 	p.global.set(&s.Config.Global)

@@ -22,10 +22,12 @@ const (
 	maxCountersGap = 850 * time.Millisecond
 	maxReportGap   = 950 * time.Millisecond
 	// News is reported sooner: after restFactor times what the last report took,
-	// from minNewsGap to maxNewsGap.
+	// from minNewsGap to maxNewsGap. But every report rewrites each busy server's row,
+	// so where there are many, news waits serverGap for each.
 	minNewsGap = 10 * time.Millisecond
 	maxNewsGap = 250 * time.Millisecond
 	restFactor = 100
+	serverGap  = 100 * time.Microsecond
 	// quietStart is how long a start may take before it reports what it waits for.
 	quietStart = time.Second
 )
@@ -49,6 +51,9 @@ func (a *agent) publish(ctx context.Context) {
 		journal = report.Journal{Log: a.log}
 		due     = time.NewTimer(maxReportGap)
 		link    linkState
+		// Until rested, only what is due makes a report.
+		rested = time.NewTimer(0)
+		news   <-chan struct{}
 	)
 	_, relinked := a.link.watch()
 	for {
@@ -56,7 +61,10 @@ func (a *agent) publish(ctx context.Context) {
 		select {
 		case c := <-counters:
 			reading = &c
-		case <-a.loop.news:
+		case <-rested.C:
+			news = a.loop.news
+			continue
+		case <-news:
 		case <-relinked:
 		case <-due.C:
 		case <-ctx.Done():
@@ -82,12 +90,20 @@ func (a *agent) publish(ctx context.Context) {
 		a.log.Tick(view.At)
 
 		if view.Updating() {
-			due.Reset(0)
-		} else {
-			due.Reset(maxReportGap)
+			a.loop.nudge()
 		}
-		sleep(ctx, min(max(restFactor*time.Since(view.At), minNewsGap), maxNewsGap))
+		due.Reset(maxReportGap)
+		news = nil
+		rested.Reset(newsGap(view))
 	}
+}
+
+func newsGap(v *report.View) time.Duration {
+	servers := 0
+	for i := range v.Status.VIPs {
+		servers += len(v.Status.VIPs[i].DIPs)
+	}
+	return max(min(restFactor*time.Since(v.At), maxNewsGap), minNewsGap, serverGap*time.Duration(servers))
 }
 
 func (a *agent) readCounters(ctx context.Context, out chan<- pipeline.Counters) {

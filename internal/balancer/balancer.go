@@ -129,6 +129,7 @@ func (b *Balancer) patrol() {
 	b.paceRelearning()
 	for _, v := range b.vips {
 		v.lifetimes.fold(b.now)
+		v.adjustRest()
 		if v.restless {
 			b.wake(v)
 		}

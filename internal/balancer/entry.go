@@ -119,9 +119,9 @@ func (b *Balancer) store(c *conn, m meta) {
 func (b *Balancer) changed(c *conn, m meta) {
 	switch m.state() {
 	case HalfOpen, OnlyFIN:
-		c.n.remind(b.tick + b.synACK + 1)
+		c.n.remind(b.tick + max(b.synACK+1, c.v.rest))
 	case Closing:
-		c.n.remind(b.tick + b.linger + 1)
+		c.n.remind(b.tick + max(b.linger+1, c.v.rest))
 	case UnderTest:
 		c.n.remind(b.tick)
 	}

@@ -23,8 +23,8 @@ const (
 	// A busy bin always has a closed entry about to expire. It is left alone until
 	// about one in restShare has, but only a tick for every restEntries that it holds.
 	restShare   = 12
-	restEntries = 32
-	maxRest     = 4 * time.Second
+	restEntries = 16
+	maxRest     = 8 * time.Second
 )
 
 type sweeper struct {
@@ -52,6 +52,11 @@ type sweeper struct {
 type plainRule struct {
 	last tick // the highest age at which one is not due; minus one where all are
 	life tick // how long one is expected to last in all
+}
+
+func (v *vip) adjustRest() {
+	perBin := v.entries() / max(int(v.count), 1)
+	v.rest = min(ticksUp(v.lifetimes.mean)/restShare, tick(perBin/restEntries), ticksDown(maxRest))
 }
 
 func (b *Balancer) sweepSome() {
@@ -120,8 +125,7 @@ func (b *Balancer) endSweep() {
 	s := &b.sweep
 	v := s.c.v
 	entries := b.table.Len(uint32(s.bin))
-	rest := min(s.mean/restShare, tick(entries/restEntries), ticksDown(maxRest))
-	s.c.n.remind(b.tick + max(s.soonest+1, rest))
+	s.c.n.remind(b.tick + max(s.soonest+1, v.rest))
 	if entries > 0 && s.mean > 0 {
 		v.bin(s.bin).spent = 1 - float32(s.remaining)/float32(s.mean)/float32(entries)
 	}

@@ -18,7 +18,8 @@ type vip struct {
 	dismantling bool           // it is being taken out of the target, for good
 	base        pipeline.BinID
 	count       uint32
-	cutting     int // servers that are cut and still have entries
+	rest        tick // how long the sweep may leave expired entries in its bins
+	cutting     int  // servers that are cut and still have entries
 	states      [NumStates]int
 	lifetimes   lifetimes
 

@@ -4,6 +4,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/prism-lb/prism/internal/agent"
+	"github.com/prism-lb/prism/internal/agent/embedded"
 	"github.com/prism-lb/prism/internal/agent/host"
 )
 
@@ -19,7 +20,6 @@ func newAgentCommand(a *app) *cobra.Command {
 		Example: "  prism agent\n" +
 			"  prism agent --port eth1=0 --port eth2=1\n" +
 			"  prism agent --target unix:///run/prism/p4rt.sock",
-		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			o.DBConfig, o.Log, o.Stdout = a.dbConfigPath(), cmd.ErrOrStderr(), cmd.OutOrStdout()
 			return agent.Run(cmd.Context(), o)
@@ -29,6 +29,7 @@ func newAgentCommand(a *app) *cobra.Command {
 	flags.StringVar(&o.Target, "target", "", "the P4Runtime server's `ADDR`, unix:///path or host:port (default PRISM_GLOBAL's target)")
 	flags.StringVar(&o.StateDir, "state-dir", agent.DefaultStateDir, "the `DIR` that carries connections across a restart; best on tmpfs")
 	flags.StringSliceVar(&o.Ports, "port", nil, "an interface for the agent's own XDP switch, as `NAME` or NAME=NUMBER; repeat it (default SONiC's ports)")
+	eventBufferFlag(cmd, &o.EventBuffer, embedded.DefaultEventBuffer)
 	flags.StringVar(&o.Security.CertFile, "tls-cert", "", "the agent's certificate `FILE`, for mutual TLS with the target")
 	flags.StringVar(&o.Security.KeyFile, "tls-key", "", "the agent's key `FILE`")
 	flags.StringVar(&o.Security.CAFile, "tls-ca", "", "the `FILE` of the authority that signed the target's certificate")

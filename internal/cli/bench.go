@@ -53,7 +53,6 @@ func benchmark(cmd *cobra.Command, run func(context.Context, *bench.Run) error) 
 	asJSON := jsonFlag(cmd)
 	noBaseline := cmd.Flags().Bool("no-baseline", false, "measure Prism alone")
 	profile := cmd.Flags().String("cpu-profile", "", "write a CPU profile of this process to `FILE`")
-	cmd.Args = cobra.NoArgs
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		r := &bench.Run{Baseline: !*noBaseline, Progress: cmd.ErrOrStderr(), Terminal: isTerminal(cmd.ErrOrStderr())}
 		err := profiled(*profile, func() error { return run(cmd.Context(), r) })

@@ -1,7 +1,9 @@
 package cli
 
 import (
+	"errors"
 	"fmt"
+	"strconv"
 	"strings"
 
 	"github.com/sirupsen/logrus"
@@ -16,7 +18,6 @@ func newSwitchCommand() *cobra.Command {
 	var (
 		listen   string
 		ports    []string
-		eventMiB uint16
 		security p4rt.Security
 		plane    xdp.Options
 		served   device.Options
@@ -37,12 +38,9 @@ func newSwitchCommand() *cobra.Command {
 			if plane.Ports, err = xdp.ParsePorts(append(ports, morePorts...)); err != nil {
 				return usageErrorf("%v", err)
 			}
-			if eventMiB == 0 || eventMiB > 1024 || eventMiB&(eventMiB-1) != 0 {
-				return usageErrorf("--event-buffer %d is not a power of two from 1 to 1024", eventMiB)
-			}
 			log := logrus.New()
 			log.SetOutput(cmd.ErrOrStderr())
-			plane.EventBuffer, plane.Log, served.Log = uint32(eventMiB)<<20, log, log
+			plane.Log, served.Log = log, log
 			l, err := p4rt.Listen(listen, security)
 			if err != nil {
 				return err
@@ -56,13 +54,33 @@ func newSwitchCommand() *cobra.Command {
 	flags.StringVar(&plane.StateDir, "state-dir", "", "keep forwarding when the process ends, and note the ports in `DIR`")
 	flags.Uint64Var(&served.DeviceID, "device-id", 1, "the P4Runtime device `ID`")
 	flags.BoolVar(&plane.Generic, "generic", false, "use generic XDP even where the driver has its own")
-	flags.Uint16Var(&eventMiB, "event-buffer", xdp.DefaultEventBuffer>>20, "the event queue's size in `MIB`; each holds 43,690 events")
+	eventBufferFlag(cmd, &plane.EventBuffer, xdp.DefaultEventBuffer)
 	flags.StringVar(&security.CertFile, "tls-cert", "", "the switch's certificate `FILE`, for mutual TLS with the agent")
 	flags.StringVar(&security.KeyFile, "tls-key", "", "the switch's key `FILE`")
 	flags.StringVar(&security.CAFile, "tls-ca", "", "the `FILE` of the authority that signed the agent's certificate")
 	flags.BoolVar(&security.Insecure, "insecure", false, "allow plain TCP beyond loopback")
 	cmd.AddCommand(newDetachCommand())
 	return cmd
+}
+
+// eventBuffer is a size in bytes, given in MiB.
+type eventBuffer uint32
+
+func eventBufferFlag(cmd *cobra.Command, bytes *uint32, value uint32) {
+	*bytes = value
+	cmd.Flags().Var((*eventBuffer)(bytes), "event-buffer", "the size of the XDP switch's event queue in `MIB`; each holds 43,690 events")
+}
+
+func (b *eventBuffer) Type() string   { return "uint" }
+func (b *eventBuffer) String() string { return fmt.Sprint(uint32(*b) >> 20) }
+
+func (b *eventBuffer) Set(text string) error {
+	mib, err := strconv.ParseUint(text, 10, 32)
+	if err != nil || mib == 0 || mib > 1024 || mib&(mib-1) != 0 {
+		return errors.New("not a power of two from 1 to 1024")
+	}
+	*b = eventBuffer(mib << 20)
+	return nil
 }
 
 func newDetachCommand() *cobra.Command {

@@ -44,6 +44,17 @@ func CheckPort(name string) (findings []Finding) {
 	return findings
 }
 
+// Attached returns the interfaces that have Prism's program.
+func Attached() (names []string) {
+	links, _ := netlink.LinkList() // what cannot be listed is not there
+	for _, link := range links {
+		if ids, _ := mapsOn(link); ids != nil {
+			names = append(names, link.Attrs().Name)
+		}
+	}
+	return names
+}
+
 // unfit says why the program cannot go on a link.
 func unfit(link netlink.Link, hasPrism bool) *Finding {
 	switch a := link.Attrs(); {

@@ -19,8 +19,8 @@ import (
 	"github.com/prism-lb/prism/internal/pipeline"
 )
 
-// DefaultEventBuffer holds about 350,000 events.
-const DefaultEventBuffer = 8 << 20
+// DefaultEventBuffer holds 1.4 million events: a third of a second at a million connections a second.
+const DefaultEventBuffer = 32 << 20
 
 // Options describe a switch in the process's network namespace.
 type Options struct {

@@ -15,7 +15,7 @@ import (
 // usage is what the process keeps beside the maps, and works out anew from adopted ones.
 type usage struct {
 	vips, returns int
-	pinsAtBit     map[uint32]int
+	pins          pinSet
 	// The blocks of traffic counters that may be other than zero.
 	vipBlocks [prismSizeVIPS / prismSizeTRAFFIC_BLOCK]bool
 	dipBlocks [prismSizeDIPS / prismSizeTRAFFIC_BLOCK]bool
@@ -24,17 +24,21 @@ type usage struct {
 const trafficBlock = int(prismSizeTRAFFIC_BLOCK)
 
 // Write implements pipeline.Plane.
-func (p *Plane) Write(updates []pipeline.Update) []error {
+func (p *Plane) Write(updates []pipeline.Update) (errs []error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	inserted := p.insertNewPins(updates)
-	return p.capacity.Apply(updates, func(u pipeline.Update) error {
-		if pin, ok := u.Entry.(pipeline.Pin); ok && len(inserted) > 0 && u.Op == pipeline.Insert && uint64(pin.Sig) == inserted[0] {
-			inserted = inserted[1:]
-			return nil
+	for at := 0; at < len(updates); at++ {
+		if at += p.insertPins(updates[at:]); at == len(updates) {
+			break
 		}
-		return p.write(u)
-	})
+		if failed := p.capacity.Apply(updates[at:at+1], p.write); failed != nil {
+			if errs == nil {
+				errs = make([]error, len(updates))
+			}
+			errs[at] = failed[0]
+		}
+	}
+	return errs
 }
 
 func (p *Plane) write(u pipeline.Update) error {
@@ -162,7 +166,7 @@ func (p *Plane) recount() error {
 	}
 	p.vips, p.returns = len(s.VIPs), len(s.Returns)
 	for _, pin := range s.Pins {
-		p.countPin(pin.Sig, +1)
+		p.addPin(pin.Sig)
 	}
 	// A deleted entry's counters stay, so all are read once to find those in use.
 	for _, blocks := range [][]bool{p.vipBlocks[:], p.dipBlocks[:]} {
@@ -186,59 +190,4 @@ func (p *Plane) recount() error {
 		p.dipBlocks[int(id)/trafficBlock] = true
 	}
 	return err
-}
-
-// Clear implements pipeline.Plane. The cookie goes first, so that a process that
-// dies half way leaves a switch that is known to need clearing.
-func (p *Plane) Clear() error {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	atomic.StoreUint32(&p.shared.HasCookie, 0)
-	s, err := p.snapshot()
-	if err != nil {
-		return err
-	}
-	b := &p.bpf
-	err = errors.Join(
-		deleteAll(p, s.VIPs), deleteAll(p, s.Returns), deleteAll(p, s.Exempts),
-		deleteAll(p, s.Bins), deleteAll(p, s.Pins), deleteAll(p, s.DIPs),
-		zero[prismMeter](b.SynMeter), zero[prismCounts](b.BinCounts), zero[prismFilterSlot](b.RepeatFilter),
-		zeroPerCPU[prismTraffic](b.VipTraffic), zeroPerCPU[prismTraffic](b.DipTraffic), zeroPerCPU[uint64](b.Reasons),
-	)
-	p.discard()
-	p.Punts()
-	p.lost.Store(0)
-	return err
-}
-
-func deleteAll[E pipeline.Entry](p *Plane, entries []E) error {
-	for _, e := range entries {
-		if err := p.write(pipeline.Update{Op: pipeline.Delete, Entry: e}); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func zero[V any](array *ebpf.Map) error {
-	keys, values := make([]uint32, 1024), make([]V, 1024)
-	for from := uint32(0); from < array.MaxEntries(); from += uint32(len(keys)) {
-		for i := range keys {
-			keys[i] = from + uint32(i)
-		}
-		if _, err := array.BatchUpdate(keys, values, nil); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func zeroPerCPU[V any](array *ebpf.Map) error {
-	values := make([]V, ebpf.MustPossibleCPU())
-	for key := range array.MaxEntries() {
-		if err := array.Put(key, values); err != nil {
-			return err
-		}
-	}
-	return nil
 }

@@ -3,6 +3,7 @@
 package embedded
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -29,6 +30,9 @@ const (
 	patience = 2 * time.Second
 )
 
+// DefaultEventBuffer is less than that of a switch on its own, since it counts as the agent's memory.
+const DefaultEventBuffer = 8 << 20
+
 // ErrNoPorts is why Start fails until a port is named or appears.
 var ErrNoPorts = errors.New("no ports for the XDP switch: name them with --port or in PRISM_PORT, or set a target")
 
@@ -38,6 +42,8 @@ type Options struct {
 	DeviceID uint64
 	// Ports are for xdp.ParsePorts. Without any, the switch finds its own.
 	Ports []string
+	// EventBuffer is xdp.Options.EventBuffer. Zero is DefaultEventBuffer.
+	EventBuffer uint32
 	// Configured returns PRISM_PORT, and whether that is known yet.
 	Configured func() (map[string]uint16, bool)
 	ConfigDB   *sonic.DB
@@ -85,7 +91,8 @@ func Start(ctx context.Context, o Options) (_ *Switch, err error) {
 		return nil, ErrNoPorts
 	}
 	// With nil for ports, it keeps those that it has.
-	if s.plane, err = xdp.Open(xdp.Options{StateDir: o.StateDir, Ports: s.ports, Log: o.Log}); err != nil {
+	s.plane, err = xdp.Open(xdp.Options{StateDir: o.StateDir, Ports: s.ports, EventBuffer: cmp.Or(o.EventBuffer, DefaultEventBuffer), Log: o.Log})
+	if err != nil {
 		return nil, fmt.Errorf("the XDP switch: %w", err)
 	}
 	if s.dir, err = os.Open(o.StateDir); err != nil {
