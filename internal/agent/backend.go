@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"iter"
 	"net/netip"
 	"slices"
 	"time"
@@ -23,6 +24,30 @@ type backend struct{ *agent }
 
 func (b backend) ask(ctx context.Context, f func(core *balancer.Balancer, now time.Duration)) error {
 	return b.loop.do(ctx, func() { f(b.loop.core, b.loop.now()) })
+}
+
+// inTurns reads a sequence of the core's on the loop, a turn at a time, and passes it to visit off the loop.
+func inTurns[T any](ctx context.Context, l *loop, seq iter.Seq[T], visit func(T)) error {
+	next, stop := iter.Pull(seq)
+	defer stop()
+	var page []T
+	for more := true; more; page = page[:0] {
+		err := l.do(ctx, func() {
+			for end := l.now() + turnTime; more && l.now() < end; {
+				var item T
+				if item, more = next(); more {
+					page = append(page, item)
+				}
+			}
+		})
+		if err != nil {
+			return err
+		}
+		for _, item := range page {
+			visit(item)
+		}
+	}
+	return nil
 }
 
 func (b backend) view(ctx context.Context) (v *report.View, err error) {
@@ -139,7 +164,7 @@ func (b backend) Doctor(ctx context.Context) ([]admin.Finding, error) {
 	p := doctor.Patient{
 		View: v, Desired: b.desired.get(), Address: link.address, LinkErr: link.err, Trouble: b.source.Trouble(), HeldRows: b.source.Held(),
 		Installed: func() (s pipeline.Snapshot, err error) {
-			err = b.ask(ctx, func(core *balancer.Balancer, _ time.Duration) { s = core.Installed() })
+			err = inTurns(ctx, b.loop, b.loop.core.Installed(), s.Add)
 			return s, err
 		},
 	}
@@ -157,9 +182,8 @@ func (b backend) Preview(ctx context.Context, rows map[string]map[string]string)
 	if err != nil {
 		return admin.Preview{}, err
 	}
-	c := b.source.Preview(rows)
 	var forecasts []balancer.Forecast
-	err = b.ask(ctx, func(core *balancer.Balancer, now time.Duration) { forecasts = core.Preview(now, c) })
+	err = inTurns(ctx, b.loop, b.loop.core.Preview(b.source.Preview(rows)), func(f balancer.Forecast) { forecasts = append(forecasts, f) })
 	return report.Preview(forecasts, &v.Status), err
 }
 

@@ -3,7 +3,6 @@ package agent
 import (
 	"context"
 	"errors"
-	"slices"
 	"time"
 
 	"github.com/prism-lb/prism/internal/agent/report"
@@ -24,6 +23,8 @@ const (
 	// usualStep, if that is more. Lost events make steps slow, which must not lose more.
 	learnShare = 3
 	usualStep  = 3 * time.Millisecond
+	// The next job goes ahead of queued events, unless there are longQueue batches of them.
+	longQueue = 32
 	// After being away for stallTime, the loop reads events for up to catchUpTime
 	// before the timers may take any of them for lost.
 	stallTime   = 2 * maxPeriod
@@ -101,18 +102,16 @@ func (l *loop) run(ctx context.Context) {
 	}
 	finish, cancel := context.WithTimeout(context.WithoutCancel(ctx), finishTime)
 	defer cancel()
-	for finish.Err() == nil && l.jobs != nil && (l.inFlight || l.holding()) {
+	for finish.Err() == nil && l.jobs != nil && (l.inFlight || l.core.Holding()) {
 		l.turn(finish.Done())
 	}
 	l.saveCheckpoint()
 }
 
-func (l *loop) holding() bool {
-	return slices.ContainsFunc(l.core.Installed().Bins, func(b pipeline.Bin) bool { return b.Hold })
-}
-
 // turn waits for anything to happen, reads what else has queued, and steps the core.
 func (l *loop) turn(cancel <-chan struct{}) {
+	share := max(turnTime, learnShare*(l.stepTook-usualStep))
+	urgent := false // the target may have work waiting for it
 	select {
 	case batch := <-l.events:
 		l.learn(batch)
@@ -120,35 +119,42 @@ func (l *loop) turn(cancel <-chan struct{}) {
 		l.punt(punt)
 	case result := <-l.results:
 		l.done(result)
+		urgent = true
 	case call := <-l.calls:
 		began := l.now()
 		call()
 		l.paused(began)
+		urgent, share = true, max(share, learnShare*(l.now()-began))
 	case <-l.tick.C:
 	case <-cancel:
 	}
 	if l.now()-l.stepped > stallTime && l.events != nil {
 		l.catchUp()
 	}
-	l.drain(l.now() + max(turnTime, learnShare*(l.stepTook-usualStep)))
+	for end := l.now() + share; l.now() < end && (!urgent || len(l.events) >= longQueue); {
+		wasInFlight := l.inFlight
+		if !l.takeQueued() {
+			break
+		}
+		urgent = urgent || wasInFlight && !l.inFlight
+	}
 	l.step()
 	l.stepTook = l.now() - l.stepped
 }
 
-// drain takes what has queued, until the deadline.
-func (l *loop) drain(deadline time.Duration) {
-	for l.now() < deadline {
-		select {
-		case batch := <-l.events:
-			l.learn(batch)
-		case punt := <-l.punts:
-			l.punt(punt)
-		case result := <-l.results:
-			l.done(result)
-		default:
-			return
-		}
+// takeQueued takes one thing from the target, and is false if nothing has queued.
+func (l *loop) takeQueued() bool {
+	select {
+	case batch := <-l.events:
+		l.learn(batch)
+	case punt := <-l.punts:
+		l.punt(punt)
+	case result := <-l.results:
+		l.done(result)
+	default:
+		return false
 	}
+	return true
 }
 
 // catchUp reads the events that are still queued in the target and on their way.
@@ -244,7 +250,9 @@ func (l *loop) attach(s session, tables pipeline.Snapshot) {
 }
 
 func (l *loop) detach() {
-	l.drain(l.now() + catchUpTime) // not every target sends them again
+	// Not every target sends its events again.
+	for end := l.now() + catchUpTime; l.now() < end && l.takeQueued(); {
+	}
 	l.core.Disconnect()
 	l.session, l.inFlight = session{}, false
 	l.announce()

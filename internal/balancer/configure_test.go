@@ -148,7 +148,7 @@ func TestANewAddressIsADrainAndAnAdd(t *testing.T) {
 	r.wantAlive(flows...)
 	r.close(flows...)
 	r.run(2*linger + idGrace)
-	r.want("servers in the target", len(r.b.Installed().DIPs), 1)
+	r.want("servers in the target", len(pipeline.Collect(r.b.Installed()).DIPs), 1)
 }
 
 func TestANewShapeWaitsForConnectionsOrForce(t *testing.T) {

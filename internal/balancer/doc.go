@@ -15,5 +15,5 @@
 //	b.Disconnect()               // when the target is lost, or a job's outcome is unknown
 //
 // now is any monotonic time. No call takes more than a few milliseconds, except
-// New and Adopt, which read the whole table.
+// New and Adopt, which read the whole table. Long answers come as sequences.
 package balancer

@@ -3,6 +3,7 @@ package balancer
 import (
 	"cmp"
 	"fmt"
+	"iter"
 	"maps"
 	"net/netip"
 	"slices"
@@ -14,23 +15,25 @@ import (
 )
 
 // Preview says what a configuration would do to each of its VIPs, by the
-// connections open now. New servers are taken to be reachable and healthy.
-func (b *Balancer) Preview(now time.Duration, c config.Config) []Forecast {
-	b.advance(now)
-	matched := b.match(c)
-	var out []Forecast
-	for _, name := range slices.Sorted(maps.Keys(c.VIPs)) {
-		row, v, f := c.VIPs[name], matched[name], Forecast{VIP: name}
-		switch {
-		case !b.adopted || v == nil || v.id == 0:
-		case sameShape(v.config, row):
-			f = b.forecast(v, row, c.Pools[row.Pool])
-		case !v.empty():
-			f.Refusal = refusal(v, row)
+// connections open now. New servers are taken to be reachable and healthy. The
+// Balancer may be used between forecasts.
+func (b *Balancer) Preview(c config.Config) iter.Seq[Forecast] {
+	return func(yield func(Forecast) bool) {
+		matched := b.match(c)
+		for _, name := range slices.Sorted(maps.Keys(c.VIPs)) {
+			row, v, f := c.VIPs[name], matched[name], Forecast{VIP: name}
+			switch {
+			case !b.adopted || v == nil || at(b.byID, int(v.id)) != v:
+			case sameShape(v.config, row):
+				f = b.forecast(v, row, c.Pools[row.Pool])
+			case !v.empty():
+				f.Refusal = refusal(v, row)
+			}
+			if !yield(f) {
+				return
+			}
 		}
-		out = append(out, f)
 	}
-	return out
 }
 
 func (b *Balancer) forecast(v *vip, row config.VIP, pool config.Pool) Forecast {

@@ -111,37 +111,3 @@ func (b *Balancer) Bins(now time.Duration, vip string) []BinStatus {
 	}
 	return out
 }
-
-// Installed returns what the target has confirmed that it holds.
-func (b *Balancer) Installed() pipeline.Snapshot {
-	s := pipeline.Snapshot{Capacity: b.capacity}
-	for _, v := range b.placed {
-		s.VIPs, s.Returns = appendSet(s.VIPs, v.entry), appendSet(s.Returns, v.back)
-		for _, d := range v.dips {
-			s.DIPs, s.Returns = appendSet(s.DIPs, d.entry), appendSet(s.Returns, d.back)
-		}
-		for bin := v.base; bin < v.end(); bin++ {
-			if n := b.note(bin); n.is(binInstalled) {
-				s.Bins = append(s.Bins, n.entry(bin))
-			}
-		}
-	}
-	for _, p := range b.exempts.installed() {
-		s.Exempts = append(s.Exempts, pipeline.Exempt{Prefix: p})
-	}
-	for sig, p := range b.pins {
-		if p.have != absent {
-			s.Pins = append(s.Pins, pipeline.Pin{Sig: sig, DIP: pipeline.DIPID(p.have)})
-		}
-	}
-	s.Pins = sortedBy(s.Pins, func(e pipeline.Pin) pipeline.Signature { return e.Sig })
-	return s
-}
-
-func appendSet[E comparable](list []E, e E) []E {
-	var none E
-	if e == none {
-		return list
-	}
-	return append(list, e)
-}

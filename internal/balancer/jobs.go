@@ -79,12 +79,14 @@ func (b *Balancer) write(op pipeline.Op, e pipeline.Entry) {
 	b.job.Writes = append(b.job.Writes, pipeline.Update{Op: op, Entry: e})
 }
 
-// amend writes what turns have into want, either of which may be the zero
-// entry for none, and reports whether there was anything to write.
-func amend[E interface {
+type comparableEntry interface {
 	comparable
 	pipeline.Entry
-}](b *Balancer, have, want E) bool {
+}
+
+// amend writes what turns have into want, either of which may be the zero
+// entry for none, and reports whether there was anything to write.
+func amend[E comparableEntry](b *Balancer, have, want E) bool {
 	var none E
 	switch {
 	case have == want:

@@ -30,7 +30,7 @@ func TestAFifthServerPinsAFifth(t *testing.T) {
 	flows := r.open(5000)
 	r.run(time.Second)
 	r.addServer()
-	forecast := r.b.Preview(r.now, r.config())
+	forecast := slices.Collect(r.b.Preview(r.config()))
 	r.change(func() {})
 
 	r.wantState(VIPActive, "")

@@ -193,7 +193,7 @@ func TestWhatBelongsToNoVIPIsDeleted(t *testing.T) {
 	r := newRig(t, 2)
 	r.open(10)
 	r.change(r.addServer)
-	r.want("errors", r.plane.Write([]pipeline.Update{{Op: pipeline.Delete, Entry: r.b.Installed().VIPs[0]}}), []error(nil))
+	r.want("errors", r.plane.Write([]pipeline.Update{{Op: pipeline.Delete, Entry: pipeline.Collect(r.b.Installed()).VIPs[0]}}), []error(nil))
 	r.saved, r.deleted = nil, true
 	r.start()
 	r.run(time.Second)

@@ -2,7 +2,10 @@
 // the driver and both data planes speak them.
 package pipeline
 
-import "net/netip"
+import (
+	"iter"
+	"net/netip"
+)
 
 // VIPID names a VIP in the data plane. Zero is never used.
 type VIPID uint16
@@ -154,4 +157,30 @@ type Snapshot struct {
 	Bins     []Bin
 	Pins     []Pin
 	DIPs     []DIP
+}
+
+// Add appends an entry to its table.
+func (s *Snapshot) Add(entry Entry) {
+	switch e := entry.(type) {
+	case VIP:
+		s.VIPs = append(s.VIPs, e)
+	case Return:
+		s.Returns = append(s.Returns, e)
+	case Exempt:
+		s.Exempts = append(s.Exempts, e)
+	case Bin:
+		s.Bins = append(s.Bins, e)
+	case Pin:
+		s.Pins = append(s.Pins, e)
+	case DIP:
+		s.DIPs = append(s.DIPs, e)
+	}
+}
+
+// Collect returns a snapshot of some entries, with no Capacity.
+func Collect(entries iter.Seq[Entry]) (s Snapshot) {
+	for e := range entries {
+		s.Add(e)
+	}
+	return s
 }

@@ -148,7 +148,7 @@ func (w *world) checkEnd(s pipeline.Snapshot) error {
 	if slices.ContainsFunc(s.Bins, func(b pipeline.Bin) bool { return b.Hold || b.Relearn }) {
 		return errors.New("a bin is still held or relearning")
 	}
-	if believed := w.Balancer.Installed(); !sameSet(believed.VIPs, s.VIPs) || !sameSet(believed.Bins, s.Bins) ||
+	if believed := pipeline.Collect(w.Balancer.Installed()); !sameSet(believed.VIPs, s.VIPs) || !sameSet(believed.Bins, s.Bins) ||
 		!sameSet(believed.DIPs, s.DIPs) || !sameSet(believed.Returns, s.Returns) || len(believed.Pins) > 0 {
 		return fmt.Errorf("the core believes %+v, and the target has %+v", believed, s)
 	}

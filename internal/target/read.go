@@ -26,20 +26,7 @@ func (t *Target) readTables(ctx context.Context, tables ...*p4rt.Table) (pipelin
 	s := pipeline.Snapshot{Capacity: t.Capacity()}
 	err := t.client.Read(ctx, filters, func(entity *p4v1.Entity) error {
 		entry, err := t.program.Decode(entity, wire.Whole)
-		switch e := entry.(type) {
-		case pipeline.VIP:
-			s.VIPs = append(s.VIPs, e)
-		case pipeline.Return:
-			s.Returns = append(s.Returns, e)
-		case pipeline.Exempt:
-			s.Exempts = append(s.Exempts, e)
-		case pipeline.Bin:
-			s.Bins = append(s.Bins, e)
-		case pipeline.Pin:
-			s.Pins = append(s.Pins, e)
-		case pipeline.DIP:
-			s.DIPs = append(s.DIPs, e)
-		}
+		s.Add(entry)
 		return err
 	})
 	if err != nil {

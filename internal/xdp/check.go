@@ -46,7 +46,7 @@ func CheckPort(name string) (findings []Finding) {
 
 // Attached returns the interfaces that have Prism's program.
 func Attached() (names []string) {
-	links, _ := netlink.LinkList() // what cannot be listed is not there
+	links, _ := listLinks() // what cannot be listed is not there
 	for _, link := range links {
 		if ids, _ := mapsOn(link); ids != nil {
 			names = append(names, link.Attrs().Name)

@@ -20,7 +20,7 @@ func connectionRate(ctx context.Context, c *contender, o Options) (float64, erro
 	began := time.Now()
 	for range clients {
 		group.Go(func() error {
-			for time.Since(began) < o.Round {
+			for more := true; more; more = time.Since(began) < o.Round {
 				conn, err := c.Client.Handshake(ctx, net.Dialer{}, c.to)
 				if err != nil {
 					return err

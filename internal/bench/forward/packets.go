@@ -10,9 +10,6 @@ import (
 	"time"
 	"unsafe"
 
-	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/asm"
-	"github.com/cilium/ebpf/link"
 	"golang.org/x/sys/unix"
 
 	"github.com/prism-lb/prism/internal/lab"
@@ -35,9 +32,7 @@ func packetRate(ctx context.Context, c *contender, o Options) (float64, error) {
 	if err != nil {
 		return 0, err
 	}
-	began := time.Now()
-	sent, err := replay(c.Client, frames, began.Add(o.Round))
-	elapsed := time.Since(began)
+	sent, elapsed, err := replay(c.Client, frames, o.Round)
 	arrived, errSink := sink.close()
 	if err := errors.Join(err, errSink); err != nil {
 		return 0, err
@@ -94,11 +89,11 @@ type mmsghdr struct {
 	sent uint32
 }
 
-// replay sends the frames in turn until the deadline, and returns how many it sent.
-func replay(client *lab.Host, frames [][]byte, deadline time.Time) (sent int, err error) {
+// replay sends the frames in turn for about so long, and returns how many it sent and how long that took.
+func replay(client *lab.Host, frames [][]byte, length time.Duration) (sent int, took time.Duration, err error) {
 	socket, err := client.Injector("eth0")
 	if err != nil {
-		return 0, err
+		return 0, 0, err
 	}
 	defer func() { _ = socket.Close() }()
 	messages := make([]mmsghdr, len(frames))
@@ -107,7 +102,7 @@ func replay(client *lab.Host, frames [][]byte, deadline time.Time) (sent int, er
 		messages[i].Iov.SetLen(len(frame))
 		messages[i].SetIovlen(1)
 	}
-	for fd := socket.Fd(); time.Now().Before(deadline); {
+	for fd, began := socket.Fd(), time.Now(); took < length; took = time.Since(began) {
 		rest := messages[sent%len(messages):]
 		n, _, errno := unix.Syscall6(unix.SYS_SENDMMSG, fd, uintptr(unsafe.Pointer(&rest[0])), uintptr(len(rest)), 0, 0, 0)
 		switch errno {
@@ -115,62 +110,8 @@ func replay(client *lab.Host, frames [][]byte, deadline time.Time) (sent int, er
 			sent += int(n)
 		case unix.EAGAIN, unix.ENOBUFS, unix.EINTR:
 		default:
-			return sent, fmt.Errorf("send frames: %w", errno)
+			return sent, took, fmt.Errorf("send frames: %w", errno)
 		}
 	}
-	return sent, nil
-}
-
-// sink counts and drops all that reaches the servers. It hooks in at tc, which
-// costs the same however a packet came.
-type sink struct {
-	count *ebpf.Map
-	links []link.Link
-}
-
-func newSink(servers []*lab.Server) (s *sink, err error) {
-	s = new(sink)
-	if s.count, err = ebpf.NewMap(&ebpf.MapSpec{Type: ebpf.Array, KeySize: 4, ValueSize: 8, MaxEntries: 1}); err != nil {
-		return nil, err
-	}
-	const drop = 2 // TC_ACT_SHOT
-	program, err := ebpf.NewProgram(&ebpf.ProgramSpec{Type: ebpf.SchedCLS, Instructions: asm.Instructions{
-		asm.LoadMapValue(asm.R1, s.count.FD(), 0),
-		asm.Mov.Imm(asm.R2, 1),
-		asm.StoreXAdd(asm.R1, asm.R2, asm.DWord),
-		asm.Mov.Imm(asm.R0, drop),
-		asm.Return(),
-	}})
-	if err != nil {
-		return nil, errors.Join(err, s.count.Close())
-	}
-	defer func() { _ = program.Close() }() // the links hold it
-	for _, server := range servers {
-		if err := server.Do(func() error {
-			eth0, err := net.InterfaceByName("eth0")
-			if err != nil {
-				return err
-			}
-			l, err := link.AttachTCX(link.TCXOptions{Interface: eth0.Index, Program: program, Attach: ebpf.AttachTCXIngress})
-			if err == nil {
-				s.links = append(s.links, l)
-			}
-			return err
-		}); err != nil {
-			_, _ = s.close()
-			return nil, fmt.Errorf("count the servers' packets: %w", err)
-		}
-	}
-	return s, nil
-}
-
-// close lets packets through again, and returns how many it dropped.
-func (s *sink) close() (int, error) {
-	var errs []error
-	for _, l := range s.links {
-		errs = append(errs, l.Close())
-	}
-	var count uint64
-	errs = append(errs, s.count.Lookup(uint32(0), &count), s.count.Close())
-	return int(count), errors.Join(errs...)
+	return sent, took, nil
 }
