@@ -57,8 +57,7 @@ type loop struct {
 	core       *balancer.Balancer
 	checkpoint *store.Saver
 	epoch      time.Time
-	tick       *time.Ticker
-	period     time.Duration
+	tick       *time.Timer
 	stepped    time.Duration // when the core last had its Step
 	stepTook   time.Duration
 	longest    time.Duration // pause in learning
@@ -95,7 +94,7 @@ func (l *loop) do(ctx context.Context, f func()) error {
 
 func (l *loop) run(ctx context.Context) {
 	defer close(l.stopped)
-	l.period, l.tick = maxPeriod, time.NewTicker(maxPeriod)
+	l.tick = time.NewTimer(maxPeriod)
 	defer l.tick.Stop()
 	for ctx.Err() == nil {
 		l.turn(ctx.Done())
@@ -200,12 +199,10 @@ func (l *loop) step() {
 	}
 	period := maxPeriod
 	if !l.idle && l.source != nil {
-		period = min(period, l.source.Config.Global.PollInterval)
+		// Events bring a step every poll interval, and waking for nothing is dear.
+		period = min(period, 2*l.source.Config.Global.PollInterval)
 	}
-	if period != l.period {
-		l.period = period
-		l.tick.Reset(period)
-	}
+	l.tick.Reset(period)
 	l.paused(l.stepped)
 }
 
