@@ -35,15 +35,6 @@ type Snapshot struct {
 	ForceDIPs map[balancer.Member]bool
 }
 
-// Memory is what a Source needs after a restart.
-type Memory struct {
-	// Rows are those in force, of both databases.
-	Rows config.Rows `json:"rows"`
-	// Marked says that this CONFIG_DB uses CONFIG_DB_INITIALIZED, so that one
-	// without the key has been flushed.
-	Marked bool `json:"marked"`
-}
-
 // Options are a Source's surroundings.
 type Options struct {
 	Config, Appl, State *sonic.DB

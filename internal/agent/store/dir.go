@@ -89,15 +89,24 @@ func (d *Dir) Instance() string { return d.instance }
 // Close gives up the lock.
 func (d *Dir) Close() error { return d.lock.Close() }
 
-// Replace makes a file hold data. A reader finds the old content or the new,
+// Replace makes a file hold the parts. A reader finds the old content or the new,
 // wherever the process is killed. Nothing is synced: after a power cut the data
 // plane has nothing left for the file to describe.
-func (d *Dir) Replace(name string, data []byte) error {
+func (d *Dir) Replace(name string, parts ...[]byte) error {
 	if err := os.MkdirAll(d.path, 0o700); err != nil {
 		return err
 	}
 	draft := d.Path(name + ".new")
-	if err := os.WriteFile(draft, data, 0o600); err != nil {
+	f, err := os.OpenFile(draft, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+	if err != nil {
+		return err
+	}
+	for _, part := range parts {
+		if err == nil {
+			_, err = f.Write(part)
+		}
+	}
+	if err = errors.Join(err, f.Close()); err != nil {
 		return err
 	}
 	return os.Rename(draft, d.Path(name))

@@ -1,12 +1,14 @@
 package store
 
 import (
+	"bytes"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"hash/crc32"
 	"io/fs"
 	"os"
+	"sync"
 )
 
 // version is the format of the files that Save writes.
@@ -26,13 +28,27 @@ type envelope struct {
 	Data    json.RawMessage `json:"data"`
 }
 
+// An Appender is a value with a quicker way to JSON than encoding/json's.
+type Appender interface {
+	AppendJSON(b []byte) []byte
+}
+
+// buffers spare each Save megabytes of garbage.
+var buffers = sync.Pool{New: func() any { return new(bytes.Buffer) }}
+
 // Save stores v as JSON.
 func (d *Dir) Save(name string, v any) error {
-	data, err := json.Marshal(v)
-	if err != nil {
+	buffer := buffers.Get().(*bytes.Buffer)
+	defer buffers.Put(buffer)
+	buffer.Reset()
+	if a, ok := v.(Appender); ok {
+		buffer.Write(a.AppendJSON(buffer.AvailableBuffer()))
+	} else if err := json.NewEncoder(buffer).Encode(v); err != nil {
 		return err
 	}
-	return d.Replace(name, fmt.Appendf(nil, "{\"version\":%d,\"crc32\":%d,\"data\":%s}\n", version, crc32.ChecksumIEEE(data), data))
+	data := bytes.TrimSpace(buffer.Bytes())
+	head := fmt.Appendf(nil, `{"version":%d,"crc32":%d,"data":`, version, crc32.ChecksumIEEE(data))
+	return d.Replace(name, head, data, []byte("}\n"))
 }
 
 // Load returns what Save stored, or nil if there is no such file.
