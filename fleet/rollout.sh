@@ -84,7 +84,10 @@ roll_back() {
 		local state
 		state=$(feature_state) || return
 		[[ -n $state ]] || return 0
+		# The XDP program outlasts the container.
 		remote sudo config feature state prism disabled &&
+			remote sudo docker run --rm --privileged --network host --volume /run/prism:/run/prism \
+				"localhost/prism:$version-$arch" switch detach &&
 			remote sudo sonic-package-manager uninstall --yes --keep-config prism
 		return
 	fi

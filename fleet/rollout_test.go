@@ -65,7 +65,7 @@ func TestRollout(t *testing.T) {
 		{"fails the soak", "--soak 2 new.tar b c", files{"b/faults": "flaky 2.0.0"}, 1, "b install 2.0.0, b install 1.0.0", ""},
 		{"install refused", "new.tar a b c", files{"b/faults": "refuse 2.0.0"}, 1, "a install 2.0.0", "1 of 3 switches run 2.0.0: a"},
 		{"first install crashes", "new.tar a b", files{"a/version": "", "a/faults": "crash 2.0.0"}, 1,
-			"a install 2.0.0, a config feature state prism disabled, a uninstall", "rolled back to no Prism"},
+			"a install 2.0.0, a config feature state prism disabled, a detach, a uninstall", "rolled back to no Prism"},
 		{"rollback fails", "new.tar a b", files{"a/faults": "crash 2.0.0\nrefuse 1.0.0"}, 3, "a install 2.0.0", "ROLLBACK FAILED"},
 
 		{"unhealthy before", "new.tar a b", files{"a/faults": "crash 1.0.0"}, 1, "", "a: is not healthy now"},

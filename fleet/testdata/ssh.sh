@@ -40,6 +40,7 @@ docker() {
 	'exec prism prism show vips --json') fault idle || echo '[{"serving": true}]' ;;
 	'inspect --format {{.Image}} prism') echo sha256:1234 ;;
 	'inspect --format {{index .RepoTags 0}} sha256:1234') echo "localhost/prism:$(cat version)-amd64" ;;
+	"run --rm --privileged --network host "*" localhost/prism:$(cat version)-amd64 switch detach") record detach ;;
 	'save --output '*) echo "\"$4\"" >"$3" ;;
 	*) return 64 ;;
 	esac
