@@ -14,7 +14,7 @@ demo: build ## change a pool under real TCP, in network namespaces (ARGS="--seco
 	@scripts/as-root.sh bin/prism demo $(ARGS)
 
 test: ## run every test, as root where sudo allows (ARGS go to go test)
-	@scripts/deps.sh test
+	@scripts/deps.sh test || [ "$$(id -u)" != 0 ] # without root, a test that lacks a package is skipped
 	@scripts/test.sh $(ARGS)
 
 lint: ## run gofmt, golangci-lint, flake8, mypy and shellcheck

@@ -16,7 +16,7 @@ iproute2          ip                            demo test testbed
 ethtool           ethtool                       demo test testbed
 nftables          nft                           demo test
 spin              spin                          test
-gcc               cc                            test
+gcc               gcc                           test
 libc6-dev         /usr/include/stdio.h          test
 libyang2-tools    yanglint                      test
 python3           /usr/bin/python3              test testbed lint image
@@ -25,6 +25,8 @@ python3-redis     py:redis                      test testbed lint
 python3-tabulate  py:tabulate                   test lint
 podman            podman                        test image
 runc              runc                          test image
+uidmap            newuidmap                     image
+util-linux        setpriv                       test
 flake8            /usr/bin/flake8               lint
 mypy              /usr/bin/mypy                 lint
 shellcheck        shellcheck                    lint
@@ -66,8 +68,13 @@ if ! command -v apt-get >/dev/null; then
 	echo "This machine has no apt-get. Install its equivalents of: ${missing[*]}" >&2
 	exit 1
 fi
+as_root=$(dirname "$0")/as-root.sh
 echo "Installing ${missing[*]}"
-apt=("$(dirname "$0")/as-root.sh" env DEBIAN_FRONTEND=noninteractive apt-get -qq -o DPkg::Lock::Timeout=120)
+if ! "$as_root" true 2>/dev/null; then
+	echo "That needs root, which sudo does not give here. As root, run: $0 $*" >&2
+	exit 1
+fi
+apt=("$as_root" env DEBIAN_FRONTEND=noninteractive apt-get -qq -o DPkg::Lock::Timeout=120)
 "${apt[@]}" update || echo "apt-get update failed; going on with the package lists at hand" >&2
 # The package of yanglint is named after the library's major version.
 if [[ " ${missing[*]} " == *" libyang2-tools "* && -z $(apt-cache madison libyang2-tools) ]]; then

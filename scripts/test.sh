@@ -26,7 +26,8 @@ real_tcp='/prism/(internal/(lab|demo|bench)|test|docker|sonic-vs)(/|$)'
 mapfile -t tcp < <(grep -E "$real_tcp" <<<"$packages")
 mapfile -t rest < <(grep -vE "$real_tcp" <<<"$packages")
 
+# Go's cache of results cannot see the scripts and models that tests run in other processes.
 status=0
-"${go[@]}" test "$@" "${rest[@]}" || status=$?
-"${go[@]}" test -p 1 "$@" "${tcp[@]}" || status=$?
+"${go[@]}" test -count=1 "$@" "${rest[@]}" || status=$?
+"${go[@]}" test -count=1 -p 1 "$@" "${tcp[@]}" || status=$?
 exit "$status"
