@@ -42,11 +42,12 @@ func near(t *testing.T, what string, got, want, tolerance float64) {
 }
 
 func TestUpdates(t *testing.T) {
-	r := result[UpdatesResult](t, Updates{Seed: 1, PerMinute: []int{60}, Seconds: 4, VIPs: 1}.Run)
+	r := result[UpdatesResult](t, Updates{Seed: 1, PerMinute: []int{20}, Seconds: 45, VIPs: 1}.Run)
 	// By Little's law a DIP has 100 SYNs a second times the mean lifetime. A pin lasts
-	// for the mean residual life, E[L²]/2E[L] = 37/11 s.
+	// for the mean residual life, E[L²]/2E[L] = 37/11 s. Updates are far enough apart
+	// that few victims are too new to be full.
 	near(t, "pins an update", r.MigratedPerUpdate, 550, 0.1)
-	near(t, "the MCT's share", r.MCTPercent, 37.0/11, 0.2) // a tenth of the victims are too new to be full
+	near(t, "the MCT's share", r.MCTPercent, 37.0/11/3, 0.1)
 	near(t, "pins an update, with short lifetimes", r.Runs[1].MigratedPerUpdate, 250, 0.1)
 	if linger := r.Runs[2]; linger.MCTPercent < 2*r.MCTPercent || linger.Broken+r.Broken != 0 {
 		t.Errorf("want linger to cost, and nothing broken: %+v", r.Runs)
