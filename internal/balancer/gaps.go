@@ -114,19 +114,20 @@ func (b *Balancer) blind(v *vip, bin pipeline.BinID) {
 
 // gap takes the numbers that an event has jumped over. When gaps come in floods the
 // target's queue is overflowing, and listing them would slow learning enough to keep
-// it so. They are then given up at once, and their bins relearned.
+// it so. They are then given up at once, and their bins relearned. Even finding the
+// watch would cost too much, so that is left to tend.
 func (b *Balancer) gap(c *conn, syn bool, s span) {
 	if b.gaps++; b.gaps <= maxGaps {
 		b.skipped(c.v, c.bin, syn, s)
 		return
 	}
 	b.totals.LostEvents += uint64(s.to - s.from)
-	b.blind(c.v, c.bin)
+	if !b.without(Relearning) {
+		b.mark(c.v, c.n, binBlind|binSwamped, true)
+		c.n.remind(b.tick)
+	}
 	if !syn {
 		c.n.lastLoss = b.tick + 1
-		if w := b.watches[c.bin]; w != nil {
-			w.lose(s.to-s.from, b.now)
-		}
 	}
 }
 
@@ -241,9 +242,13 @@ func (b *Balancer) tendReminders() {
 // tend brings a bin's watch up to date: it writes off what is overdue, closes
 // audits, and settles the gaps that credits explain.
 func (b *Balancer) tend(v *vip, bin pipeline.BinID) {
-	w := b.watches[bin]
-	if w == nil {
+	n, w := b.note(bin), b.watches[bin]
+	swamped := n.is(binSwamped)
+	if n.set(binSwamped, false); w == nil {
 		return
+	}
+	if swamped && w.since != 0 {
+		w.begin(b.now, n)
 	}
 	for len(w.audits) > 0 && b.closeAudit(v, bin, w, w.audits[0]) {
 		w.audits = slices.Delete(w.audits, 0, 1)
@@ -257,14 +262,14 @@ func (b *Balancer) tend(v *vip, bin pipeline.BinID) {
 		}
 	}
 	w.others = slices.DeleteFunc(w.others, func(s span) bool { return s.lost && b.now-s.at > lateLimit })
-	if n := b.note(bin); len(w.others) == 0 && before(w.writtenOff, n.others) {
+	if len(w.others) == 0 && before(w.writtenOff, n.others) {
 		w.writtenOff = n.others // so that it is never a whole wrap behind
 	}
 	if b.without(Relearning) {
 		w.syns = slices.DeleteFunc(w.syns, func(s span) bool { return s.lost })
 	}
 	b.spendCredits(v, bin, w)
-	b.mark(v, b.note(bin), binGap, len(w.syns) > 0)
+	b.mark(v, n, binGap, len(w.syns) > 0)
 }
 
 // restartWatch forgets a bin's numbers. What they left open, it stays blind to.

@@ -42,6 +42,7 @@ const (
 	binAsked    // in the queue of counts to read
 	binCredited // its watch has credits
 	binListing  // its watch lists every overtaker
+	binSwamped  // it has lost events that its watch does not know of yet
 
 	binIncomplete = binGap | binBlind
 	binLasting    = binCounted | binIncomplete | binExposed

@@ -88,6 +88,27 @@ func TestAFloodOfGapsIsRelearnedAndNotListed(t *testing.T) {
 	r.wantState(VIPActive, "")
 }
 
+func TestASecondFloodOfGapsStartsTheWaitAgain(t *testing.T) {
+	r := newRig(t, 1, bins1)
+	flood := func() []flow {
+		r.withhold = isKind(pipeline.SYN) // any other loss would also start it
+		missed := r.open(1)
+		r.step()
+		r.withhold, r.b.gaps = nil, maxGaps
+		r.open(1)
+		r.step()
+		return missed
+	}
+	first := flood()
+	r.change(r.replaceFirst)
+	r.keepBusy(idle*3/4, idle/4, first...)
+	second := flood()
+	r.keepBusy(idle*3/4, idle/4, first...)
+	r.wantState(VIPWaiting, "relearned")
+	r.keepBusy(idle, idle/4, append(first, second...)...)
+	r.wantState(VIPActive, "")
+}
+
 func TestAFullTableEvictsNothing(t *testing.T) {
 	r := newRig(t, 1, bins1, func(r *rig) { r.global.MaxConnections = 5 })
 	known, unknown := r.open(5), r.open(2)

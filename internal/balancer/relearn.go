@@ -64,9 +64,10 @@ func (r *relearning) lose(count uint32, now time.Duration) {
 }
 
 // heardBy returns when every connection that was open at from, and sends a packet
-// in each timeout, will have been reported. It is false if the bin is not relearning.
+// in each timeout, will have been reported. It is false if the bin is not relearning,
+// or is about to begin again.
 func (w *watch) heardBy(n *note, from, timeout time.Duration) (time.Duration, bool) {
-	if w == nil || w.since == 0 {
+	if w == nil || w.since == 0 || n.is(binSwamped) {
 		return 0, false
 	}
 	from = max(from, w.since)
