@@ -20,6 +20,11 @@ const (
 	timerCost      = 16                     // an entry whose timers have to be applied
 	revisitAtLeast = time.Minute
 
+	// While events queue, the sweep has a tenth of its rate and what they earn it.
+	// That is enough to expire as many entries as they make, in fewer passes.
+	behindShare = 10
+	eventEarns  = 5 // entries
+
 	// A busy bin always has a closed entry about to expire. It is left alone until
 	// about one in restShare has, but only a tick for every restEntries that it holds.
 	restShare   = 12
@@ -30,7 +35,8 @@ const (
 type sweeper struct {
 	visit func(*sct.Part) // Balancer.visit, bound once
 
-	last time.Duration
+	last   time.Duration
+	events uint64 // as counted at last
 	// What the budget still allows.
 	entries int
 	bins    float64
@@ -62,8 +68,12 @@ func (v *vip) adjustRest() {
 func (b *Balancer) sweepSome() {
 	s := &b.sweep
 	elapsed := min(b.now-s.last, time.Second)
-	s.last = b.now
-	s.entries = min(s.entries+int(elapsed/(time.Second/sweepRate)), sweepBurst)
+	earned := int(elapsed / (time.Second / sweepRate))
+	if b.behind != 0 {
+		earned = min(earned, earned/behindShare+eventEarns*int(b.totals.Events-s.events))
+	}
+	s.last, s.events = b.now, b.totals.Events
+	s.entries = min(s.entries+earned, sweepBurst)
 	s.bins = min(s.bins+float64(b.binsPlaced)*float64(elapsed)/float64(lapTime), float64(b.binsPlaced))
 
 	for s.entries > 0 && (s.c.v != nil || b.nextDueBin()) {
