@@ -82,6 +82,9 @@ func pollInterval(patience time.Duration) time.Duration {
 
 // reviewPin is the sweep's look at a pin: one that agrees with its bin goes a moment later.
 func (b *Balancer) reviewPin(c *conn) {
+	if c.dip() != c.n.dip {
+		return // as for most pins, whose records are dear to find
+	}
 	if p := b.pins[c.sig]; !p.agreed && b.agrees(p) {
 		p.agreed = true
 		b.polls.schedule(p, b.now+agreeDelay)
@@ -103,6 +106,9 @@ func (b *Balancer) unpin(p *pin) {
 }
 
 func (b *Balancer) readHits() {
+	if len(b.polls) == 0 || b.givesWay(b.polls[0].due) {
+		return
+	}
 	for range b.allowance() {
 		switch p := b.polls.next(b.now); {
 		case p == nil:

@@ -9,8 +9,14 @@ import (
 
 // This file writes the MCT: it turns what the records want into what they have.
 
-// deleteDelay is how long old pins may wait for moves to finish, while there is room.
-const deleteDelay = time.Second
+// choreDelay is how long the reading and deleting of pins may wait for moves.
+const choreDelay = time.Second
+
+// givesWay reports whether such work, which has waited since then, is to wait on. A
+// target does only so much a second, and an operator is waiting for the move.
+func (b *Balancer) givesWay(since time.Duration) bool {
+	return len(b.batch.moves) > 0 && b.now-since < choreDelay && len(b.pins) < b.mctLimit()
+}
 
 // writePin adds the record's write to the job. It is false if that has to wait for room.
 func (b *Balancer) writePin(p *pin) bool {
@@ -62,8 +68,7 @@ func (b *Balancer) writePins() {
 	}
 	b.writeFrom(&b.repairs, b.quantum)
 	left := b.allowance()
-	// A target takes only so many writes a second, and an operator is waiting for the move.
-	if len(b.batch.moves) == 0 || b.now-b.deletedAt >= deleteDelay || len(b.pins) >= b.mctLimit() {
+	if !b.givesWay(b.deletedAt) {
 		left -= b.writeFrom(&b.deletes, left)
 	}
 	if b.deletes.len() == 0 {

@@ -10,6 +10,10 @@ const (
 	// restFactor keeps saving to a twentieth of a core, however large the value.
 	restFactor = 19
 	maxRest    = time.Second
+	// A large value also waits before it is saved, and leaves the cores to the
+	// change that it records.
+	waitFactor = 6
+	maxWait    = 200 * time.Millisecond
 )
 
 // Saver keeps one file up to date, on a goroutine of its own.
@@ -34,6 +38,10 @@ func (s *Saver) Put(value func() any) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.pending, s.busy = value, true
+	s.nudge()
+}
+
+func (s *Saver) nudge() {
 	select {
 	case s.wake <- struct{}{}:
 	default:
@@ -50,30 +58,43 @@ func (s *Saver) Busy() bool {
 // Run saves until ctx ends, and tells outcome how each try went. Call Flush
 // afterwards for what is left.
 func (s *Saver) Run(ctx context.Context, outcome func(error)) {
+	var took time.Duration
 	for {
 		select {
 		case <-s.wake:
 		case <-ctx.Done():
 			return
 		}
-		for more := true; more; {
-			began := time.Now()
-			err := s.Flush()
-			outcome(err)
-			rest := min(restFactor*time.Since(began), maxRest)
-			if err != nil {
-				rest = maxRest
-			}
-			select {
-			case <-time.After(rest):
-			case <-ctx.Done():
-				return
-			}
-			s.mu.Lock()
-			s.busy = s.pending != nil
-			more = s.busy
-			s.mu.Unlock()
+		wait := min(waitFactor*took, maxWait)
+		if !sleep(ctx, wait) {
+			return
 		}
+		began := time.Now()
+		err := s.Flush()
+		took = time.Since(began)
+		outcome(err)
+		rest := min(restFactor*took, maxRest) - wait
+		if err != nil {
+			rest = maxRest
+		}
+		if !sleep(ctx, rest) {
+			return
+		}
+		s.mu.Lock()
+		if s.busy = s.pending != nil; s.busy {
+			s.nudge()
+		}
+		s.mu.Unlock()
+	}
+}
+
+// sleep is false if ctx ends first.
+func sleep(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-time.After(d):
+		return true
+	case <-ctx.Done():
+		return false
 	}
 }
 
