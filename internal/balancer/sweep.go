@@ -27,9 +27,9 @@ const (
 
 	// A busy bin always has a closed entry about to expire. It is left alone until
 	// about one in restShare has, but only a tick for every restEntries that it holds.
-	restShare   = 12
+	restShare   = 8
 	restEntries = 16
-	maxRest     = 8 * time.Second
+	maxRest     = 12 * time.Second
 )
 
 type sweeper struct {
@@ -163,7 +163,7 @@ func (b *Balancer) visit(part *sct.Part) {
 }
 
 // sift takes note of the plain entries that are not due, and returns the places
-// of the rest. It sees some twenty entries for each that expires, and does not branch on them.
+// of the rest. It sees some ten entries for each that expires, and does not branch on them.
 func (s *sweeper) sift(part *sct.Part, now tick) []uint16 {
 	soonest, remaining, n := s.soonest, uint64(0), uint(0)
 	for i, slot := range part.All() {
