@@ -103,7 +103,7 @@ func trafficFlags(cmd *cobra.Command, o *control.Options, connections, rate int)
 	benchDirFlag(cmd, &o.Dir)
 	cmd.Flags().IntVar(&o.Rate, "rate", rate, "how many connections open, and close, in a second")
 	cmd.Flags().IntVar(&o.Queue, "queue", control.DefaultQueue, "how many events the switch holds; the default is the XDP switch's")
-	cmd.Flags().DurationVar(&o.WarmUp, "warm-up", 10*time.Second, "how long the traffic runs before the measurement")
+	cmd.Flags().DurationVar(&o.WarmUp, "warm-up", 20*time.Second, "how long the traffic runs before the measurement; the table grows until closed connections expire")
 }
 
 func restFlags(cmd *cobra.Command, o *control.Options) {
