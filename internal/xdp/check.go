@@ -44,11 +44,12 @@ func CheckPort(name string) (findings []Finding) {
 	return findings
 }
 
-// Attached returns the interfaces that have Prism's program.
+// Attached returns the interfaces that have Prism's program, or one that
+// cannot be examined.
 func Attached() (names []string) {
 	links, _ := listLinks() // what cannot be listed is not there
 	for _, link := range links {
-		if ids, _ := mapsOn(link); ids != nil {
+		if ids, err := mapsOn(link); ids != nil || err != nil {
 			names = append(names, link.Attrs().Name)
 		}
 	}

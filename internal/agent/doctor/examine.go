@@ -12,6 +12,7 @@ import (
 	"github.com/prism-lb/prism/internal/balancer"
 	"github.com/prism-lb/prism/internal/pipeline"
 	"github.com/prism-lb/prism/internal/target"
+	"github.com/prism-lb/prism/internal/xdp"
 	"github.com/prism-lb/prism/pkg/config"
 )
 
@@ -46,7 +47,7 @@ func Examine(ctx context.Context, p Patient) []admin.Finding {
 		return findings
 	}
 	if p.Ports == nil {
-		p.Ports = attached()
+		p.Ports = xdp.Attached()
 	}
 	return slices.Concat(findings, p.kernel(), p.vips(), p.servers(), p.returnPath(), p.headroom(), p.tables(ctx))
 }

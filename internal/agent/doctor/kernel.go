@@ -7,8 +7,6 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/vishvananda/netlink"
-
 	"github.com/prism-lb/prism/internal/admin"
 	"github.com/prism-lb/prism/internal/xdp"
 	"github.com/prism-lb/prism/pkg/config"
@@ -19,24 +17,12 @@ import (
 func (p Patient) kernel() []admin.Finding {
 	if !p.local() {
 		c := &check{name: "ports"}
-		return c.result("not checked: no interface here has an XDP program, so the target is of another kind or elsewhere")
+		return c.result("not checked: no interface here has Prism's XDP program, so the target is of another kind or elsewhere")
 	}
 	return slices.Concat(p.ports(), p.forwarding())
 }
 
 func (p Patient) local() bool { return len(p.Ports) > 0 }
-
-// attached returns the interfaces that have an XDP program.
-func attached() []string {
-	links, _ := netlink.LinkList() // what cannot be listed is not checked
-	var names []string
-	for _, link := range links {
-		if program := link.Attrs().Xdp; program != nil && program.Attached {
-			names = append(names, link.Attrs().Name)
-		}
-	}
-	return names
-}
 
 func (p Patient) ports() []admin.Finding {
 	c := &check{name: "ports"}
