@@ -31,6 +31,7 @@ import (
 	"github.com/prism-lb/prism/internal/health"
 	"github.com/prism-lb/prism/internal/orchagent"
 	"github.com/prism-lb/prism/internal/p4rt"
+	"github.com/prism-lb/prism/internal/pause"
 	"github.com/prism-lb/prism/internal/version"
 	"github.com/prism-lb/prism/pkg/config"
 	"github.com/prism-lb/prism/pkg/config/parse"
@@ -185,7 +186,7 @@ func (a *agent) assemble() {
 func (a *agent) serveMetrics(ctx context.Context) {
 	address := func(g *config.Global) string { return cmp.Or(g, &config.Global{}).MetricsAddress }
 	follow(ctx, &a.global, address, func(ctx context.Context, address string) {
-		for logged := false; address != "" && ctx.Err() == nil; sleep(ctx, time.Second) {
+		for logged := false; address != "" && ctx.Err() == nil; pause.For(ctx, time.Second) {
 			if err := a.metrics.Serve(ctx, address); err != nil && !logged {
 				logged = true
 				a.log.Errorf("cannot serve metrics, and will go on trying: %v", err)

@@ -10,6 +10,7 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"github.com/prism-lb/prism/internal/agent/store"
+	"github.com/prism-lb/prism/internal/pause"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
 
@@ -30,7 +31,7 @@ type databases struct {
 // openDatabases waits for a database_config.json. That file lives beside Redis's
 // socket and can vanish with it, so the state directory keeps a copy.
 func openDatabases(ctx context.Context, path string, dir *store.Dir, log logrus.FieldLogger) (*databases, error) {
-	for logged := ""; ctx.Err() == nil; sleep(ctx, layoutPoll/5) {
+	for logged := ""; ctx.Err() == nil; pause.For(ctx, layoutPoll/5) {
 		d, err := openLayout(path)
 		if err == nil {
 			_ = dir.Replace(layoutFile, d.layout) // the savers report a directory that cannot be written
@@ -73,7 +74,7 @@ func openLayout(path string) (*databases, error) {
 
 // awaitNewLayout returns errNewLayout once the file has another valid text.
 func (d *databases) awaitNewLayout(ctx context.Context) error {
-	for ; ctx.Err() == nil; sleep(ctx, layoutPoll) {
+	for ; ctx.Err() == nil; pause.For(ctx, layoutPoll) {
 		if text, err := os.ReadFile(d.path); err != nil || bytes.Equal(text, d.layout) {
 			continue
 		}

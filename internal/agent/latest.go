@@ -3,7 +3,6 @@ package agent
 import (
 	"context"
 	"sync"
-	"time"
 )
 
 // latest is a value that goroutines can wait on. Its zero value is ready to use.
@@ -75,12 +74,4 @@ func follow[T any, P comparable](ctx context.Context, l *latest[T], part func(T)
 		running.Go(func() { task(taskCtx, p) })
 	})
 	running.Wait()
-}
-
-// sleep waits for d, or for ctx to end.
-func sleep(ctx context.Context, d time.Duration) {
-	select {
-	case <-time.After(d):
-	case <-ctx.Done():
-	}
 }

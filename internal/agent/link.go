@@ -9,6 +9,7 @@ import (
 
 	"github.com/prism-lb/prism/internal/agent/embedded"
 	"github.com/prism-lb/prism/internal/p4rt"
+	"github.com/prism-lb/prism/internal/pause"
 	"github.com/prism-lb/prism/internal/target"
 	"github.com/prism-lb/prism/internal/xdp"
 	"github.com/prism-lb/prism/pkg/config"
@@ -96,7 +97,7 @@ func (a *agent) keepLink(ctx context.Context) {
 			if failure.lasting {
 				retry = lastingRetry
 			}
-			sleep(ctx, retry)
+			pause.For(ctx, retry)
 		}
 	})
 }

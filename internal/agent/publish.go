@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/prism-lb/prism/internal/agent/report"
+	"github.com/prism-lb/prism/internal/pause"
 	"github.com/prism-lb/prism/internal/pipeline"
 	"github.com/prism-lb/prism/internal/state"
 	"github.com/prism-lb/prism/internal/target"
@@ -108,7 +109,7 @@ func newsGap(v *report.View) time.Duration {
 
 func (a *agent) readCounters(ctx context.Context, out chan<- pipeline.Counters) {
 	follow(ctx, &a.link, func(l linkState) *target.Target { return l.target }, func(ctx context.Context, t *target.Target) {
-		for gap := time.Duration(0); t != nil && ctx.Err() == nil; sleep(ctx, gap) {
+		for gap := time.Duration(0); t != nil && ctx.Err() == nil; pause.For(ctx, gap) {
 			began := time.Now()
 			c, err := t.Counters(ctx)
 			gap = min(max(restFactor*time.Since(began), minCountersGap), maxCountersGap)

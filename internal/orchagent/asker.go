@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/prism-lb/prism/internal/orchagent/topology"
+	"github.com/prism-lb/prism/internal/pause"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
 
@@ -60,7 +61,7 @@ func (a *asker) run(ctx context.Context) {
 			continue
 		}
 		a.round(ctx, missing, time.Now())
-		sleep(ctx, askPeriod)
+		pause.For(ctx, askPeriod)
 	}
 }
 

@@ -15,6 +15,7 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"github.com/prism-lb/prism/internal/orchagent/topology"
+	"github.com/prism-lb/prism/internal/pause"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
 
@@ -59,7 +60,7 @@ func (f *routeFollower) run(ctx context.Context, log logrus.FieldLogger) {
 	for ctx.Err() == nil {
 		if err := f.session(ctx); ctx.Err() == nil {
 			log.WithError(err).Debug("cannot follow ROUTE_TABLE")
-			sleep(ctx, time.Second)
+			pause.For(ctx, time.Second)
 		}
 	}
 }

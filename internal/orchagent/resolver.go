@@ -16,6 +16,7 @@ import (
 
 	"github.com/prism-lb/prism/internal/balancer"
 	"github.com/prism-lb/prism/internal/orchagent/topology"
+	"github.com/prism-lb/prism/internal/pause"
 	"github.com/prism-lb/prism/pkg/config"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
@@ -146,7 +147,7 @@ func (r *Resolver) Run(ctx context.Context) {
 		select {
 		case <-r.wake:
 			if !r.Pending() {
-				sleep(ctx, settleTime)
+				pause.For(ctx, settleTime)
 			}
 		case <-tick.C:
 		case <-ctx.Done():
@@ -226,12 +227,5 @@ func signal(c chan struct{}) {
 	select {
 	case c <- struct{}{}:
 	default:
-	}
-}
-
-func sleep(ctx context.Context, d time.Duration) {
-	select {
-	case <-time.After(d):
-	case <-ctx.Done():
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/prism-lb/prism/internal/config/schema"
+	"github.com/prism-lb/prism/internal/pause"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
 
@@ -20,7 +21,7 @@ func (s *Source) watchConfig(ctx context.Context) {
 	var lookout sync.WaitGroup
 	defer lookout.Wait()
 	lookout.Go(func() {
-		for !s.isMarked(ctx) && sleep(ctx, time.Second) {
+		for !s.isMarked(ctx) && pause.For(ctx, time.Second) {
 		}
 	})
 	s.o.Config.Watch(ctx, sonic.WatchOptions{
@@ -95,7 +96,7 @@ func (s *Source) Consume(ctx context.Context) {
 		s.o.Appl.Consume(ctx, func(err error) { s.o.Log.Debugf("cannot pop APPL_DB: %v", err) }, schema.ApplTables()...)
 	})
 	// The watch needs a moment to notice a flush, so the key has to be missing twice.
-	for missed := false; sleep(ctx, time.Second); {
+	for missed := false; pause.For(ctx, time.Second); {
 		s.mu.Lock()
 		whole := s.appl.read && s.appl.err == nil && len(s.appl.held) == 0 && len(s.appl.rows) > 0
 		s.mu.Unlock()
@@ -104,15 +105,5 @@ func (s *Source) Consume(ctx context.Context) {
 			s.o.Appl.HSet(ctx, intactKey, "NULL", "NULL") // tried again while it is missing
 		}
 		missed = missing
-	}
-}
-
-// sleep reports whether d passed before ctx ended.
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-ctx.Done():
-		return false
 	}
 }

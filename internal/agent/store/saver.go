@@ -4,6 +4,8 @@ import (
 	"context"
 	"sync"
 	"time"
+
+	"github.com/prism-lb/prism/internal/pause"
 )
 
 const (
@@ -66,7 +68,7 @@ func (s *Saver) Run(ctx context.Context, outcome func(error)) {
 			return
 		}
 		wait := min(waitFactor*took, maxWait)
-		if !sleep(ctx, wait) {
+		if !pause.For(ctx, wait) {
 			return
 		}
 		began := time.Now()
@@ -77,7 +79,7 @@ func (s *Saver) Run(ctx context.Context, outcome func(error)) {
 		if err != nil {
 			rest = maxRest
 		}
-		if !sleep(ctx, rest) {
+		if !pause.For(ctx, rest) {
 			return
 		}
 		s.mu.Lock()
@@ -85,16 +87,6 @@ func (s *Saver) Run(ctx context.Context, outcome func(error)) {
 			s.nudge()
 		}
 		s.mu.Unlock()
-	}
-}
-
-// sleep is false if ctx ends first.
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-ctx.Done():
-		return false
 	}
 }
 
