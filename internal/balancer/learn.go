@@ -134,8 +134,10 @@ func (b *Balancer) applySYN(c *conn, e *pipeline.Event, late bool) {
 		b.pins[c.sig].catchUp(e)
 	}
 	b.sawSYN(c, e.DIP)
-	if m := c.meta(); late && was.state() == Closing && m.state() == HalfOpen {
-		b.store(c, m|unsure) // it may be the closed connection's own, and no SYN-ACK will follow
+	// It may be the closed connection's own, and no SYN-ACK will follow. Its number
+	// cannot rule that out, since SYNs are numbered apart from FINs.
+	if m := c.meta(); was.state() == Closing && m.state() == HalfOpen {
+		b.store(c, m|unsure)
 	}
 }
 

@@ -100,18 +100,20 @@ func TestALateFINIsDoubtedOnlyIfItsOwnSignatureOvertookIt(t *testing.T) {
 }
 
 func TestASYNThatComesAfterItsFINsDoesNotTimeOut(t *testing.T) {
-	r := newRig(t, 1, bins1)
-	r.withhold = isKind(pipeline.SYN)
-	f := r.open(1)[0]
-	r.close(f)
-	r.run(time.Millisecond)
-	r.withhold = nil
-	r.open(1)
-	r.run(time.Millisecond)
-	r.b.Learn(r.now, r.withheld)
-	r.open(1) // the server is seen to answer
-	r.run(r.global.SYNACKTimeout + 2*time.Second)
-	r.want("state", r.stateOf(f.client), UnderTest)
+	for _, laterSYNs := range []int{0, 1} {
+		r := newRig(t, 1, bins1)
+		r.withhold = isKind(pipeline.SYN)
+		f := r.open(1)[0]
+		r.close(f)
+		r.step()
+		r.withhold = nil
+		r.open(laterSYNs)
+		r.step()
+		r.b.Learn(r.now, r.withheld)
+		r.open(1) // the server is seen to answer
+		r.run(r.global.SYNACKTimeout + 2*time.Second)
+		r.want("state", r.stateOf(f.client), UnderTest)
+	}
 }
 
 func TestAHalfOpenEntryGoesOnlyIfItsAnswerWouldHaveBeenSeen(t *testing.T) {
