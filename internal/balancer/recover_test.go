@@ -109,6 +109,17 @@ func TestASecondFloodOfGapsStartsTheWaitAgain(t *testing.T) {
 	r.wantState(VIPActive, "")
 }
 
+func TestABinThatCannotStartRelearningSoonTriesAgain(t *testing.T) {
+	r := newRig(t, 1, bins1)
+	r.run(time.Second)
+	v := r.b.placed[0]
+	r.b.watch(v.base)
+	r.b.blind(v, v.base)
+	r.b.starts, r.b.patrolAt = 0, r.b.now+time.Second
+	r.run(idle + relearnMargin + 3*time.Second)
+	r.want("incomplete bins", r.web().IncompleteBins, 0)
+}
+
 func TestAFullTableEvictsNothing(t *testing.T) {
 	r := newRig(t, 1, bins1, func(r *rig) { r.global.MaxConnections = 5 })
 	known, unknown := r.open(5), r.open(2)

@@ -140,7 +140,9 @@ func (b *Balancer) reviewBin(v *vip, bin pipeline.BinID, suspects bool) {
 			n.others = w.writtenOff
 		}
 		delete(b.watches, bin)
-	} else if wanted || w != nil {
+		w = nil
+	}
+	if wanted || w != nil {
 		n.remind(b.tick + ticksUp(lossWindow))
 	}
 }
