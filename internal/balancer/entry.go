@@ -86,7 +86,7 @@ func (b *Balancer) scanAll(v *vip, bin pipeline.BinID, visit func(*conn) bool) {
 // add makes the entry, unless its server is gone or the table is full. No known
 // connection is evicted for it; the bin becomes incomplete instead.
 func (b *Balancer) add(c *conn, dip pipeline.DIPID, m meta) bool {
-	if !b.serves(c.v, dip) {
+	if !b.serves(c.v, dip) || b.wasCutUnseen(c, dip) {
 		return false
 	}
 	if limit := b.global.MaxConnections; limit == 0 || b.table.Total() < limit {
@@ -101,6 +101,13 @@ func (b *Balancer) add(c *conn, dip pipeline.DIPID, m meta) bool {
 	b.count(c, 1)
 	b.changed(c, m)
 	return true
+}
+
+// wasCutUnseen reports whether an event was left queued by a connection that has lost
+// its server under an earlier agent: its bin moved and it has no pin. To pin it now
+// would steer the connection that has its signature since.
+func (b *Balancer) wasCutUnseen(c *conn, dip pipeline.DIPID) bool {
+	return dip != c.n.next && c.n.is(binBlind) && b.now < b.backlog && b.pins[c.sig] == nil
 }
 
 // update gives the entry a new meta word.

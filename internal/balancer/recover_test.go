@@ -1,12 +1,14 @@
 package balancer
 
 import (
+	"errors"
 	"testing"
 	"time"
 
 	"github.com/prism-lb/prism/internal/model"
 	"github.com/prism-lb/prism/internal/pipeline"
 	"github.com/prism-lb/prism/internal/sct"
+	"github.com/prism-lb/prism/pkg/config"
 )
 
 func TestEventsThatQueueAreNotTakenForLost(t *testing.T) {
@@ -219,6 +221,28 @@ func TestALostStateDirectoryIsRelearned(t *testing.T) {
 	r.keepBusy(relearnWait, idle-2*time.Second, flows...)
 	r.wantState(VIPActive, "")
 	r.want("entries", r.status().Entries, len(flows))
+}
+
+func TestQueuedEventsOfACutConnectionPinNothing(t *testing.T) {
+	r := newRig(t, 1, bins1)
+	r.withhold = func(pipeline.Event) bool { return true }
+	cut := r.open(1)[0]
+	r.refuse = func(u pipeline.Update) error {
+		if u.Op == pipeline.Delete {
+			return errors.New("the cut server is to outlast this agent")
+		}
+		return nil
+	}
+	r.change(func() { r.pool.DIPs[0].AdminStatus = config.AdminDown; r.addServer() })
+	reused := r.openFrom(cut.client)
+
+	r.must(r.table.Close())
+	r.table, r.saved = sct.NewMemory(), nil
+	r.pool.DIPs[0].AdminStatus = config.AdminDrain
+	r.start()
+	r.b.Learn(r.now, r.withheld[:2])
+	r.run(time.Second)
+	r.wantAlive(reused)
 }
 
 func TestWhatBelongsToNoVIPIsDeleted(t *testing.T) {
