@@ -33,7 +33,11 @@ func (b *Balancer) sawSYN(c *conn, dip pipeline.DIPID) {
 		m = m.renewed(first, b.tick)
 	default:
 		// A repeat, or a reused port whose last FINs are lost or still to come.
-		m = m.renewed(Active, b.tick) | m&sharers | unsure
+		since := b.tick
+		if c.v.hashed {
+			since -= m.age(b.tick) // or a second client's retries would never be a window away
+		}
+		m = m.renewed(Active, since) | m&sharers | unsure
 	}
 	b.reassign(c, dip)
 	b.update(c, m)

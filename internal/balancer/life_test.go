@@ -30,6 +30,7 @@ func TestWhatPacketsDoToAnEntry(t *testing.T) {
 		fin, finS   = packet{flags: model.FIN | model.ACK}, packet{server: true, flags: model.FIN}
 		rst, rstS   = packet{flags: model.RST}, packet{server: true, flags: model.RST}
 		laterSYN    = packet{flags: model.SYN, wait: 6 * time.Second}
+		retry       = packet{flags: model.SYN, wait: 3 * time.Second}
 		plain       = func(*rig) {}
 	)
 	for name, c := range map[string]struct {
@@ -53,6 +54,7 @@ func TestWhatPacketsDoToAnEntry(t *testing.T) {
 		"a reused port, FINs overtaken":     {plain, []packet{syn, synACK, syn, fin, finS}, UnderTest},
 		"IPv6, a SYN within the window":     {ipv6, []packet{syn, synACK, syn, synACK, fin, finS}, Closing},
 		"IPv6, one of two sharers ends":     {ipv6, []packet{syn, synACK, laterSYN, synACK, fin, finS}, Active},
+		"IPv6, a sharer's SYN repeated":     {ipv6, []packet{syn, synACK, retry, retry, synACK, fin, finS}, Active},
 		"IPv6, both sharers end":            {ipv6, []packet{syn, synACK, laterSYN, synACK, fin, finS, fin, finS}, UnderTest},
 		"IPv6, a reused port in the window": {ipv6, []packet{syn, synACK, fin, finS, syn}, HalfOpen},
 		"direct return, a SYN":              {directReturn, []packet{syn}, Active},
