@@ -159,7 +159,8 @@ func (w *world) sharedUncounted(c *conn) bool {
 		i, _ := slices.BinarySearch(seen, younger)
 		apart := i > 0 && i < len(seen) && w.uptime(seen[i-1], younger) > w.global.SYNWindow
 		crowded := slices.ContainsFunc(w.rooms, func(r room) bool { return r.sctFull && r.at >= elder })
-		return !apart || crowded || w.wasCut(twin) || slices.ContainsFunc(w.kills, func(k kill) bool { return k.table && k.at >= elder })
+		lost := w.wasForgotten(twin) || slices.ContainsFunc(w.kills, func(k kill) bool { return k.table && k.at >= elder })
+		return !apart || crowded || lost || w.wasCut(twin)
 	})
 }
 
