@@ -87,6 +87,7 @@ func (b *Balancer) scanAll(v *vip, bin pipeline.BinID, visit func(*conn) bool) {
 // connection is evicted for it; the bin becomes incomplete instead.
 func (b *Balancer) add(c *conn, dip pipeline.DIPID, m meta) bool {
 	if !b.serves(c.v, dip) || b.wasCutUnseen(c, dip) {
+		c.n.pruned = b.tick
 		return false
 	}
 	if limit := b.global.MaxConnections; limit == 0 || b.table.Total() < limit {

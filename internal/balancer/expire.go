@@ -41,6 +41,7 @@ func (b *Balancer) isSpent(c *conn, m meta) bool {
 		if m.state() != Closing {
 			b.totals.Cut++
 		}
+		c.n.pruned = b.tick
 		return true
 	}
 	return m&(stateMask|tracked) == meta(Closing) && m.age(b.tick) > b.linger

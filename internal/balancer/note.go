@@ -19,7 +19,7 @@ type note struct {
 	due      tick // no entry needs the sweep before this
 	verified tick // every event before this was seen, or is counted as lost
 	lastLoss tick // when an event other than a SYN was last counted as lost
-	pruned   tick // when a half-open entry was last removed
+	pruned   tick // when a connection that may yet get a SYN-ACK was last left without an entry
 }
 
 type binFlags uint16

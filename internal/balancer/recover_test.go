@@ -35,6 +35,23 @@ func TestALostSYNIsSettledByItsSYNACK(t *testing.T) {
 	r.wantAlive(flows...)
 }
 
+func TestACutConnectionsSYNACKSettlesNoLostSYN(t *testing.T) {
+	r := newRig(t, 1, bins1)
+	r.withhold = isKind(pipeline.SYNACK)
+	r.open(1)
+	r.change(func() { r.pool.DIPs[0].AdminStatus = config.AdminDown; r.addServer() })
+	answer := r.withheld[0]
+	answer.DIP = 0 // as without NAT, where a reply does not name its server
+
+	r.withhold = isKind(pipeline.SYN)
+	r.send(r.newClient(), model.SYN)
+	r.step()
+	r.b.Learn(r.now, []pipeline.Event{answer})
+	r.change(r.addServer)
+	r.change(func() { r.pool.DIPs[1].AdminStatus = config.AdminDrain })
+	r.wantState(VIPWaiting, "relearned")
+}
+
 func TestALostHandshakeIsRelearned(t *testing.T) {
 	for off, broken := range map[Safeguard]int{0: 0, Relearning: 1} {
 		r := newRig(t, 1, bins1, without(off))
