@@ -78,6 +78,9 @@ func (b *Balancer) counted(bin pipeline.BinID, count, expected pipeline.BinCount
 		v.uncounted--
 		b.wake(v)
 		b.restartWatch(v, bin)
+		if v.live() && n.next != 0 {
+			b.blind(v, bin) // the count may take in SYNs whose events are still to come
+		}
 	case before(count.SYNs, expected.SYNs) || before(count.Others, expected.Others):
 		// The target has started counting again, without our seeing it empty.
 		n.syns, n.others = count.SYNs, count.Others

@@ -262,6 +262,21 @@ func TestQueuedEventsOfACutConnectionPinNothing(t *testing.T) {
 	r.wantAlive(reused)
 }
 
+func TestABinThatGetsAServerBeforeItIsCountedIsRelearned(t *testing.T) {
+	r := newRig(t, 1, bins1)
+	r.change(func() { r.pool.DIPs[0].AdminStatus = config.AdminDown })
+	r.must(r.table.Close())
+	r.table = sct.NewMemory()
+	r.pool.DIPs[0].AdminStatus = config.AdminUp
+	r.start()
+	n := r.b.note(r.b.placed[0].base)
+	r.b.asks, n.flags = queue[pipeline.BinID]{}, n.flags&^binAsked // as if other bins came first
+	r.run(time.Second)
+	r.b.ask(r.b.placed[0].base)
+	r.run(time.Second)
+	r.want("incomplete bins", r.web().IncompleteBins, 1)
+}
+
 func TestWhatBelongsToNoVIPIsDeleted(t *testing.T) {
 	r := newRig(t, 2)
 	r.open(10)
