@@ -104,11 +104,11 @@ func (b *Balancer) add(c *conn, dip pipeline.DIPID, m meta) bool {
 	return true
 }
 
-// wasCutUnseen reports whether an event was left queued by a connection that has lost
-// its server under an earlier agent: its bin moved and it has no pin. To pin it now
+// wasCutUnseen reports whether a connection lost its server before its events came:
+// its bin has moved, which behind a fence it cannot, and it has no pin. To pin it now
 // would steer the connection that has its signature since.
 func (b *Balancer) wasCutUnseen(c *conn, dip pipeline.DIPID) bool {
-	return dip != c.n.next && c.n.is(binBlind) && b.now < b.backlog && b.pins[c.sig] == nil
+	return dip != c.n.next && dip != c.n.dip && b.pins[c.sig] == nil && !b.without(Fence)
 }
 
 // update gives the entry a new meta word.
