@@ -108,7 +108,11 @@ func (b *Balancer) add(c *conn, dip pipeline.DIPID, m meta) bool {
 // its bin has moved, which behind a fence it cannot, and it has no pin. To pin it now
 // would steer the connection that has its signature since.
 func (b *Balancer) wasCutUnseen(c *conn, dip pipeline.DIPID) bool {
-	return dip != c.n.next && dip != c.n.dip && b.pins[c.sig] == nil && !b.without(Fence)
+	if dip == c.n.next || dip == c.n.dip || b.without(Fence) {
+		return false
+	}
+	p := b.pins[c.sig]
+	return p == nil || !p.want.pins() && !p.have.pins()
 }
 
 // update gives the entry a new meta word.

@@ -126,7 +126,7 @@ func (b *Balancer) applySYN(c *conn, e *pipeline.Event, late bool) {
 		b.sawSYN(c, e.DIP)
 		return
 	}
-	if late && e.DIP != c.dip() && c.dip() == b.reaches(c) {
+	if e.DIP != c.dip() && (late && c.dip() == b.reaches(c) || b.wasCutUnseen(c, e.DIP)) {
 		return // an earlier connection's, whose server the signature has left
 	}
 	was := c.meta()
