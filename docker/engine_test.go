@@ -13,9 +13,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/prism-lb/prism/internal/lab"
-	"github.com/prism-lb/prism/internal/localredis"
-	"github.com/prism-lb/prism/internal/need"
+	"github.com/prism-lb/prism/internal/dev/lab"
+	"github.com/prism-lb/prism/internal/dev/localredis"
+	"github.com/prism-lb/prism/internal/dev/need"
 )
 
 // host plays the part of a SONiC switch's operating system. Its `docker` is

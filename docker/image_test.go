@@ -7,8 +7,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/prism-lb/prism/internal/lab"
-	"github.com/prism-lb/prism/internal/need"
+	"github.com/prism-lb/prism/internal/dev/lab"
+	"github.com/prism-lb/prism/internal/dev/need"
 )
 
 const virtualPlatform = "x86_64-kvm_x86_64-r0"

@@ -4,7 +4,7 @@ import (
 	"regexp"
 	"testing"
 
-	"github.com/prism-lb/prism/internal/pipeline/pipetest"
+	"github.com/prism-lb/prism/internal/dev/pipetest"
 )
 
 func TestCompiledFormsAreCurrent(t *testing.T) {

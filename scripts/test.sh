@@ -22,7 +22,7 @@ if ((EUID != 0)); then
 fi
 
 packages=$(go list ./...)
-real_tcp='/prism/(internal/(lab|demo|bench)|test|docker|sonic-vs)(/|$)'
+real_tcp='/prism/(internal/dev/(lab|demo|bench)|test|docker|sonic-vs)(/|$)'
 mapfile -t tcp < <(grep -E "$real_tcp" <<<"$packages")
 mapfile -t rest < <(grep -vE "$real_tcp" <<<"$packages")
 

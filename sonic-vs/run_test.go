@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/prism-lb/prism/internal/need"
+	"github.com/prism-lb/prism/internal/dev/need"
 )
 
 func TestSmokeTestOnTheStandIn(t *testing.T) {

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/prism-lb/prism/internal/need"
+	"github.com/prism-lb/prism/internal/dev/need"
 )
 
 // What works as modules, and would not as one file, must stop the build.

@@ -16,8 +16,8 @@ import (
 	"time"
 
 	"github.com/prism-lb/prism/internal/config/schema"
-	"github.com/prism-lb/prism/internal/redistest"
-	"github.com/prism-lb/prism/internal/state"
+	"github.com/prism-lb/prism/internal/dev/redistest"
+	"github.com/prism-lb/prism/internal/sonic/statedb"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
 
@@ -28,7 +28,7 @@ func (s *session) rows() map[string]map[string]string {
 	for _, key := range db.Keys(ctx, "PRISM_*").Val() {
 		rows[key] = db.HGetAll(ctx, key).Val()
 	}
-	for _, key := range stateDB.Keys(ctx, state.ForceTable+"*").Val() {
+	for _, key := range stateDB.Keys(ctx, statedb.ForceTable+"*").Val() {
 		if ttl := stateDB.TTL(ctx, key).Val(); ttl > 0 && ttl <= time.Minute {
 			rows[key] = map[string]string{"expires": ""}
 		}

@@ -10,9 +10,9 @@ import (
 	"testing"
 
 	"github.com/prism-lb/prism/internal/cli"
-	"github.com/prism-lb/prism/internal/localredis"
-	"github.com/prism-lb/prism/internal/need"
-	"github.com/prism-lb/prism/internal/redistest"
+	"github.com/prism-lb/prism/internal/dev/localredis"
+	"github.com/prism-lb/prism/internal/dev/need"
+	"github.com/prism-lb/prism/internal/dev/redistest"
 )
 
 // TestMain lets the test binary be the prism of the stand-in container.

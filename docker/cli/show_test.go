@@ -8,30 +8,30 @@ import (
 	"testing"
 	"time"
 
-	"github.com/prism-lb/prism/internal/state"
+	"github.com/prism-lb/prism/internal/sonic/statedb"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
 
 func (s *session) publish(status string, packets uint64) {
-	now := time.Now().Add(state.StaleAfter - time.Second).Unix() // so that it stays fresh on a slow machine
-	report := &state.Report{
-		Agent: state.Agent{Status: status, Reason: "why", Version: "1.0.0", Target: "xdp", Heartbeat: now, Started: now - 3725, SCTEntries: 9, MCTEntries: 1},
-		VIPs: []state.VIP{
+	now := time.Now().Add(statedb.StaleAfter - time.Second).Unix() // so that it stays fresh on a slow machine
+	report := &statedb.Report{
+		Agent: statedb.Agent{Status: status, Reason: "why", Version: "1.0.0", Target: "xdp", Heartbeat: now, Started: now - 3725, SCTEntries: 9, MCTEntries: 1},
+		VIPs: []statedb.VIP{
 			{Name: "web", Status: "active", Address: "10.200.0.1", Port: 80, Mode: "nat", Pool: "web", Bins: 1000, Serving: true, Packets: packets, Bytes: 1 << 40},
 			{Name: "007", Status: "waiting", Reason: "two\nlines \x1b[31m", Address: "2001:db8::1", Port: 443},
 		},
-		DIPs: []state.DIP{
+		DIPs: []statedb.DIP{
 			{VIP: "web", Name: "s1", Status: "draining", Address: "10.0.1.2", Port: 80, Weight: 2, AdminStatus: "drain", Connections: 9, Packets: packets},
 			{VIP: "007", Name: "2001:db8::2", Status: "active", Address: "2001:db8::2", Port: 443},
 		},
-		SCTs:    []state.SCT{{VIP: "web", Connections: 9, Active: 8, Closing: 1, MeanLifetime: 1.25, LongLived: true}},
-		Pins:    []state.Pin{{VIP: "web", Signature: "0001c0000207a028", DIP: "s1", Bin: 7, Client: "192.0.2.7:41000", Since: now + 1000}},
-		Updates: []state.Update{{VIP: "web", Serial: 3, BinsMoved: 200, Duration: 12}},
-		Errors:  []state.Error{{Key: "PRISM_DIP|web|s9", Reason: `weight "x"`}},
+		SCTs:    []statedb.SCT{{VIP: "web", Connections: 9, Active: 8, Closing: 1, MeanLifetime: 1.25, LongLived: true}},
+		Pins:    []statedb.Pin{{VIP: "web", Signature: "0001c0000207a028", DIP: "s1", Bin: 7, Client: "192.0.2.7:41000", Since: now + 1000}},
+		Updates: []statedb.Update{{VIP: "web", Serial: 3, BinsMoved: 200, Duration: 12}},
+		Errors:  []statedb.Error{{Key: "PRISM_DIP|web|s9", Reason: `weight "x"`}},
 		Drops:   map[string]uint64{"fragment": packets, "no_server": 0},
 	}
-	s.must(state.NewWriter(s.DB(sonic.StateDB)).Write(s.t.Context(), report))
-	s.must(state.NewCountersWriter(s.DB(sonic.CountersDB)).Write(s.t.Context(), report))
+	s.must(statedb.NewWriter(s.DB(sonic.StateDB)).Write(s.t.Context(), report))
+	s.must(statedb.NewCountersWriter(s.DB(sonic.CountersDB)).Write(s.t.Context(), report))
 }
 
 // clock matches what depends on the moment at which a page was made.
@@ -49,7 +49,7 @@ func (s *session) samePage(page string, before func()) (shown result) {
 			return v
 		}
 		var want result
-		for began := (time.Time{}); time.Since(began) > state.StaleAfter; { // again, if the state may have gone stale between the two
+		for began := (time.Time{}); time.Since(began) > statedb.StaleAfter; { // again, if the state may have gone stale between the two
 			began = time.Now()
 			before()
 			want, shown = s.prism("show "+page+format), s.sonic("show prism "+page+format)
@@ -69,9 +69,9 @@ func TestSamePages(t *testing.T) {
 		s.samePage(page, func() {})
 	}
 	for _, page := range []string{"status", "status --check", "vips", "dips", "dips web", `dips "web"`, "dips nobody", "sct", "sct 007", "migrated", "updates", "counters"} {
-		s.samePage(page, agent(state.Running, 100))
+		s.samePage(page, agent(statedb.Running, 100))
 	}
-	for _, status := range []string{state.Waiting, state.Stopped} {
+	for _, status := range []string{statedb.Waiting, statedb.Stopped} {
 		s.samePage("status --check", agent(status, 100))
 		if r := s.samePage("vips", agent(status, 100)); !strings.HasPrefix(r.Out, "This state is stale") {
 			t.Errorf("the state of a %s agent is not marked:\n%s", status, r.Out)
@@ -82,7 +82,7 @@ func TestSamePages(t *testing.T) {
 		t.Errorf("clear:\nbinary: %+v\nplugin: %+v", a, b)
 	}
 	for packets, want := range map[uint64]string{142: "42", 30: "30"} { // 30: the counters have started again
-		if r := s.samePage("counters", agent(state.Running, packets)); !regexp.MustCompile(`web +s1 +` + want + ` `).MatchString(r.Out) {
+		if r := s.samePage("counters", agent(statedb.Running, packets)); !regexp.MustCompile(`web +s1 +` + want + ` `).MatchString(r.Out) {
 			t.Errorf("want %s packets since the baseline:\n%s", want, r.Out)
 		}
 	}

@@ -16,7 +16,7 @@ import (
 
 	"github.com/prism-lb/prism/internal/config/file"
 	"github.com/prism-lb/prism/internal/config/schema"
-	"github.com/prism-lb/prism/internal/need"
+	"github.com/prism-lb/prism/internal/dev/need"
 	"github.com/prism-lb/prism/pkg/config"
 	"github.com/prism-lb/prism/pkg/config/parse"
 )

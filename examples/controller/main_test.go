@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/prism-lb/prism/internal/config/schema"
-	"github.com/prism-lb/prism/internal/redistest"
+	"github.com/prism-lb/prism/internal/dev/redistest"
 	"github.com/prism-lb/prism/pkg/config/parse"
 	"github.com/prism-lb/prism/pkg/sonic"
 )

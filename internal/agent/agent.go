@@ -21,17 +21,17 @@ import (
 	"sync"
 	"time"
 
-	"github.com/prism-lb/prism/internal/admin"
+	"github.com/prism-lb/prism/internal/agent/admin"
 	"github.com/prism-lb/prism/internal/agent/host"
 	"github.com/prism-lb/prism/internal/agent/logging"
 	"github.com/prism-lb/prism/internal/agent/metrics"
 	"github.com/prism-lb/prism/internal/agent/source"
-	"github.com/prism-lb/prism/internal/agent/store"
-	"github.com/prism-lb/prism/internal/balancer"
+	"github.com/prism-lb/prism/internal/agent/statedir"
+	"github.com/prism-lb/prism/internal/core"
+	"github.com/prism-lb/prism/internal/dataplane/p4rt"
 	"github.com/prism-lb/prism/internal/health"
-	"github.com/prism-lb/prism/internal/orchagent"
-	"github.com/prism-lb/prism/internal/p4rt"
 	"github.com/prism-lb/prism/internal/pause"
+	"github.com/prism-lb/prism/internal/sonic/orchagent"
 	"github.com/prism-lb/prism/internal/version"
 	"github.com/prism-lb/prism/pkg/config"
 	"github.com/prism-lb/prism/pkg/config/parse"
@@ -66,7 +66,7 @@ type Options struct {
 	Syslog string
 
 	// Without turns safeguards off. It is for tests, and no flag sets it.
-	Without balancer.Safeguard
+	Without core.Safeguard
 }
 
 // agent is one run, from the lock of the state directory to its release.
@@ -74,7 +74,7 @@ type agent struct {
 	options Options
 	log     *logging.Log
 	started time.Time
-	dir     *store.Dir
+	dir     *statedir.Dir
 	saved   *saved
 	db      *databases
 
@@ -88,7 +88,7 @@ type agent struct {
 	// global is the settings, as soon as there are any.
 	global    latest[*config.Global]
 	snapshot  latest[*source.Snapshot]
-	desired   latest[*balancer.Desired]
+	desired   latest[*core.Desired]
 	link      latest[linkState]
 	published latest[*publication]
 	// speaking says that this agent, and not another, writes to Redis.
@@ -110,7 +110,7 @@ func Run(ctx context.Context, o Options) error {
 	defer log.Close()
 	log.Infof("prism %s is starting, with its state in %s", version.String(), o.StateDir)
 
-	dir, err := store.Open(ctx, o.StateDir, func() { log.Infof("standing by: another agent uses %s", o.StateDir) })
+	dir, err := statedir.Open(ctx, o.StateDir, func() { log.Infof("standing by: another agent uses %s", o.StateDir) })
 	if err == nil {
 		defer func() { _ = dir.Close() }()
 		for err = errNewLayout; errors.Is(err, errNewLayout); {
@@ -170,7 +170,7 @@ func (a *agent) assemble() {
 	a.monitor = health.NewMonitor()
 	a.resolver = orchagent.NewResolver(a.db.appl, a.db.config, a.db.state, cmp.Or(a.saved.hops, &hops{}).Routes, a.log)
 	a.advertiser = orchagent.NewAdvertiser(a.db.appl, a.log)
-	a.loop = newLoop(a.saved.checkpointFile, balancer.New(a.saved.table, a.saved.checkpoint, balancer.Options{
+	a.loop = newLoop(a.saved.checkpointFile, core.New(a.saved.table, a.saved.checkpoint, core.Options{
 		Seed:           rand.Uint64(),
 		MaxConnections: host.MaxConnections(a.dir.Path("")),
 		Without:        a.options.Without,

@@ -8,9 +8,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/prism-lb/prism/internal/agent/agenttest"
-	"github.com/prism-lb/prism/internal/balancer"
-	"github.com/prism-lb/prism/internal/localredis"
+	"github.com/prism-lb/prism/internal/core"
+	"github.com/prism-lb/prism/internal/dev/agenttest"
+	"github.com/prism-lb/prism/internal/dev/localredis"
 )
 
 const (
@@ -78,7 +78,7 @@ func TestDrain(t *testing.T) {
 }
 
 // churn changes the pool again and again while connections open, and counts those that break.
-func churn(t *testing.T, without balancer.Safeguard) int {
+func churn(t *testing.T, without core.Safeguard) int {
 	t.Parallel()
 	r := agenttest.NewWith(t, localredis.Options{Split: true})
 	r.Options.Without = without
@@ -108,7 +108,7 @@ func TestChangesBreakNothing(t *testing.T) {
 }
 
 func TestChangesBreakConnectionsWithoutPinning(t *testing.T) {
-	if churn(t, balancer.Pinning) == 0 {
+	if churn(t, core.Pinning) == 0 {
 		t.Error("no connection broke")
 	}
 }

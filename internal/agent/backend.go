@@ -9,20 +9,20 @@ import (
 	"slices"
 	"time"
 
-	"github.com/prism-lb/prism/internal/admin"
+	"github.com/prism-lb/prism/internal/agent/admin"
 	"github.com/prism-lb/prism/internal/agent/doctor"
 	"github.com/prism-lb/prism/internal/agent/report"
 	"github.com/prism-lb/prism/internal/agent/trace"
-	"github.com/prism-lb/prism/internal/balancer"
 	"github.com/prism-lb/prism/internal/config/schema"
-	"github.com/prism-lb/prism/internal/pipeline"
+	"github.com/prism-lb/prism/internal/core"
+	"github.com/prism-lb/prism/internal/dataplane/pipeline"
 )
 
 // backend answers on the agent's socket. It takes the loop for one short
 // question at a time, and does the rest on the caller's goroutine.
 type backend struct{ *agent }
 
-func (b backend) ask(ctx context.Context, f func(core *balancer.Balancer, now time.Duration)) error {
+func (b backend) ask(ctx context.Context, f func(core *core.Balancer, now time.Duration)) error {
 	return b.loop.do(ctx, func() { f(b.loop.core, b.loop.now()) })
 }
 
@@ -65,7 +65,7 @@ func (b backend) settled(ctx context.Context) (*report.View, error) {
 }
 
 // vips returns the VIP of that name, or all for "".
-func (b backend) vips(ctx context.Context, name string) ([]balancer.VIPStatus, error) {
+func (b backend) vips(ctx context.Context, name string) ([]core.VIPStatus, error) {
 	v, err := b.settled(ctx)
 	if err != nil {
 		return nil, err
@@ -94,10 +94,10 @@ func (b backend) Connections(ctx context.Context, f admin.Filter, send func([]ad
 	}
 	sent := 0
 	for _, vip := range vips {
-		var cursor balancer.Cursor
+		var cursor core.Cursor
 		for done := false; !done && (f.Limit <= 0 || sent < f.Limit); {
-			var page []balancer.Connection
-			err := b.ask(ctx, func(core *balancer.Balancer, now time.Duration) {
+			var page []core.Connection
+			err := b.ask(ctx, func(core *core.Balancer, now time.Duration) {
 				page, cursor, done = core.Connections(now, vip.Config.Name, cursor)
 			})
 			var rows []admin.Connection
@@ -121,9 +121,9 @@ func (b backend) Bins(ctx context.Context, name string) ([]admin.Bin, error) {
 	vips, err := b.vips(ctx, name)
 	var rows []admin.Bin
 	for i := 0; i < len(vips) && err == nil; i++ {
-		var bins []balancer.BinStatus
+		var bins []core.BinStatus
 		name := vips[i].Config.Name
-		err = b.ask(ctx, func(core *balancer.Balancer, now time.Duration) { bins = core.Bins(now, name) })
+		err = b.ask(ctx, func(core *core.Balancer, now time.Duration) { bins = core.Bins(now, name) })
 		for _, bin := range bins {
 			rows = append(rows, report.Bin(name, bin))
 		}
@@ -144,7 +144,7 @@ func (b backend) Trace(ctx context.Context, name string, client netip.AddrPort) 
 		return admin.Trace{}, errors.New("the agent has no target to read; see `prism show status`")
 	}
 	var entry *admin.Connection
-	err = b.ask(ctx, func(core *balancer.Balancer, now time.Duration) {
+	err = b.ask(ctx, func(core *core.Balancer, now time.Duration) {
 		if c, ok := core.Lookup(now, name, client); ok {
 			entry = new(report.Connection(c))
 		}
@@ -182,8 +182,8 @@ func (b backend) Preview(ctx context.Context, rows map[string]map[string]string)
 	if err != nil {
 		return admin.Preview{}, err
 	}
-	var forecasts []balancer.Forecast
-	err = inTurns(ctx, b.loop, b.loop.core.Preview(b.source.Preview(rows)), func(f balancer.Forecast) { forecasts = append(forecasts, f) })
+	var forecasts []core.Forecast
+	err = inTurns(ctx, b.loop, b.loop.core.Preview(b.source.Preview(rows)), func(f core.Forecast) { forecasts = append(forecasts, f) })
 	return report.Preview(forecasts, &v.Status), err
 }
 
@@ -192,10 +192,10 @@ func (b backend) Cheapest(ctx context.Context, pool string, n int) (names []stri
 	if err != nil {
 		return nil, err
 	}
-	if !slices.ContainsFunc(v.Status.VIPs, func(s balancer.VIPStatus) bool { return s.Config.Pool == pool }) {
+	if !slices.ContainsFunc(v.Status.VIPs, func(s core.VIPStatus) bool { return s.Config.Pool == pool }) {
 		return nil, fmt.Errorf("no VIP uses the pool %s", schema.Quote(pool))
 	}
 	var refusal error
-	err = b.ask(ctx, func(core *balancer.Balancer, now time.Duration) { names, refusal = core.Cheapest(now, pool, n) })
+	err = b.ask(ctx, func(core *core.Balancer, now time.Duration) { names, refusal = core.Cheapest(now, pool, n) })
 	return names, errors.Join(err, refusal)
 }

@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/prism-lb/prism/internal/agent/agenttest"
+	"github.com/prism-lb/prism/internal/dev/agenttest"
 )
 
 // BenchmarkIdle measures the CPU that 1,000 VIPs of 10 servers take with no

@@ -9,7 +9,7 @@ import (
 
 	"github.com/sirupsen/logrus"
 
-	"github.com/prism-lb/prism/internal/agent/store"
+	"github.com/prism-lb/prism/internal/agent/statedir"
 	"github.com/prism-lb/prism/internal/pause"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
@@ -30,7 +30,7 @@ type databases struct {
 
 // openDatabases waits for a database_config.json. That file lives beside Redis's
 // socket and can vanish with it, so the state directory keeps a copy.
-func openDatabases(ctx context.Context, path string, dir *store.Dir, log logrus.FieldLogger) (*databases, error) {
+func openDatabases(ctx context.Context, path string, dir *statedir.Dir, log logrus.FieldLogger) (*databases, error) {
 	for logged := ""; ctx.Err() == nil; pause.For(ctx, layoutPoll/5) {
 		d, err := openLayout(path)
 		if err == nil {

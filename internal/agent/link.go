@@ -8,10 +8,10 @@ import (
 	"time"
 
 	"github.com/prism-lb/prism/internal/agent/embedded"
-	"github.com/prism-lb/prism/internal/p4rt"
+	"github.com/prism-lb/prism/internal/dataplane/p4client"
+	"github.com/prism-lb/prism/internal/dataplane/p4rt"
+	"github.com/prism-lb/prism/internal/dataplane/xdp"
 	"github.com/prism-lb/prism/internal/pause"
-	"github.com/prism-lb/prism/internal/target"
-	"github.com/prism-lb/prism/internal/xdp"
 	"github.com/prism-lb/prism/pkg/config"
 	"github.com/prism-lb/prism/pkg/config/parse"
 )
@@ -30,7 +30,7 @@ const embeddedName = "embedded"
 // linkState is how the agent stands with its target.
 type linkState struct {
 	address string
-	target  *target.Target // set once its tables have been adopted
+	target  *p4client.Target // set once its tables have been adopted
 	own     *embedded.Switch
 	standby bool  // another agent is in charge
 	err     error // why there is no target
@@ -120,7 +120,7 @@ func (a *agent) attend(ctx context.Context, s linkSettings) linkState {
 		state.lasting = true
 		return state
 	}
-	t, err := target.Connect(ctx, target.Options{
+	t, err := p4client.Connect(ctx, p4client.Options{
 		Address: s.address, Security: s.security, DeviceID: s.deviceID, PollInterval: s.poll,
 		Timeout: a.options.TargetTimeout, Replace: a.options.ReplacePipeline || state.own != nil,
 		Standby: func() {
@@ -131,7 +131,7 @@ func (a *agent) attend(ctx context.Context, s linkSettings) linkState {
 		defer t.Close()
 		err = a.serve(ctx, t, state)
 	}
-	return linkState{address: state.address, err: fmt.Errorf("no target: %w", err), lasting: errors.Is(err, target.ErrIncompatible)}
+	return linkState{address: state.address, err: fmt.Errorf("no target: %w", err), lasting: errors.Is(err, p4client.ErrIncompatible)}
 }
 
 func (a *agent) startSwitch(ctx context.Context, s linkSettings) (*embedded.Switch, error) {

@@ -7,11 +7,11 @@ import (
 
 	"github.com/prism-lb/prism/internal/agent/report"
 	"github.com/prism-lb/prism/internal/agent/source"
-	"github.com/prism-lb/prism/internal/agent/store"
-	"github.com/prism-lb/prism/internal/balancer"
-	"github.com/prism-lb/prism/internal/pipeline"
-	"github.com/prism-lb/prism/internal/state"
-	"github.com/prism-lb/prism/internal/target"
+	"github.com/prism-lb/prism/internal/agent/statedir"
+	"github.com/prism-lb/prism/internal/core"
+	"github.com/prism-lb/prism/internal/dataplane/p4client"
+	"github.com/prism-lb/prism/internal/dataplane/pipeline"
+	"github.com/prism-lb/prism/internal/sonic/statedb"
 )
 
 const (
@@ -41,10 +41,10 @@ var errStopping = errors.New("the agent is stopping")
 
 // session is the loop's end of one connection to the target. The zero session is none.
 type session struct {
-	events  <-chan *target.Batch
+	events  <-chan *p4client.Batch
 	punts   <-chan pipeline.Punt
-	jobs    chan *balancer.Job
-	results chan balancer.Result
+	jobs    chan *core.Job
+	results chan core.Result
 }
 
 // loop owns the core. Other goroutines use only do, nudge and news.
@@ -54,8 +54,8 @@ type loop struct {
 	// news receives when something has happened that should be published at once.
 	news chan struct{}
 
-	core       *balancer.Balancer
-	checkpoint *store.Saver
+	core       *core.Balancer
+	checkpoint *statedir.Saver
 	epoch      time.Time
 	tick       *time.Timer
 	stepped    time.Duration // when the core last had its Step
@@ -69,7 +69,7 @@ type loop struct {
 	source   *source.Snapshot
 }
 
-func newLoop(checkpoint *store.Saver, core *balancer.Balancer) *loop {
+func newLoop(checkpoint *statedir.Saver, core *core.Balancer) *loop {
 	return &loop{
 		calls: make(chan func()), stopped: make(chan struct{}), news: make(chan struct{}, 1),
 		core: core, checkpoint: checkpoint, epoch: time.Now(),
@@ -171,7 +171,7 @@ func (l *loop) catchUp() {
 	}
 }
 
-func (l *loop) learn(batch *target.Batch) {
+func (l *loop) learn(batch *p4client.Batch) {
 	l.core.Learn(l.now(), batch.Events)
 	batch.Ack()
 	l.idle = false
@@ -182,7 +182,7 @@ func (l *loop) punt(p pipeline.Punt) {
 	l.idle = false
 }
 
-func (l *loop) done(r balancer.Result) {
+func (l *loop) done(r core.Result) {
 	l.core.Done(l.now(), r)
 	l.inFlight = false
 }
@@ -233,7 +233,7 @@ func (l *loop) nudge() {
 
 // The rest are for use with do.
 
-func (l *loop) configure(d *balancer.Desired, from *source.Snapshot) {
+func (l *loop) configure(d *core.Desired, from *source.Snapshot) {
 	l.core.Configure(l.now(), *d)
 	l.source = from
 	l.announce()
@@ -262,7 +262,7 @@ func (l *loop) view() *report.View {
 	}
 	now := l.now()
 	v := &report.View{
-		At: time.Now(), Status: l.core.Status(now), Pins: l.core.Pins(now, state.MaxPinRows),
+		At: time.Now(), Status: l.core.Status(now), Pins: l.core.Pins(now, statedb.MaxPinRows),
 		Source: l.source, Adopted: l.adopted, Connected: l.jobs != nil, LongestPause: l.longest,
 	}
 	l.idle = v.Status.Entries+v.Status.Pins == 0 && !v.Updating()

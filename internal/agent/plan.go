@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/prism-lb/prism/internal/agent/source"
-	"github.com/prism-lb/prism/internal/balancer"
+	"github.com/prism-lb/prism/internal/core"
 	"github.com/prism-lb/prism/internal/health"
 )
 
@@ -107,11 +107,11 @@ func (p *planner) awaitLookups(ctx context.Context) {
 }
 
 // forget stops resolving the servers that the core has done with.
-func (p *planner) forget(vips []balancer.VIPStatus) {
+func (p *planner) forget(vips []core.VIPStatus) {
 	var leaving []netip.Addr
 	for i := range vips {
 		for j := range vips[i].DIPs {
-			if d := &vips[i].DIPs[j]; d.Deleted || vips[i].Deleted || d.State != balancer.DIPActive || vips[i].State == balancer.VIPError {
+			if d := &vips[i].DIPs[j]; d.Deleted || vips[i].Deleted || d.State != core.DIPActive || vips[i].State == core.VIPError {
 				leaving = append(leaving, d.Addr.Addr())
 			}
 		}
@@ -138,7 +138,7 @@ func (p *planner) findHops(impatient bool) bool {
 }
 
 func (p *planner) configure(ctx context.Context) {
-	d := &balancer.Desired{
+	d := &core.Desired{
 		Config: p.from.Config, ForceVIPs: p.from.ForceVIPs, ForceDIPs: p.from.ForceDIPs,
 		Health: p.monitor.Verdicts(), Routes: p.hops.Routes, Local: p.hops.Local,
 	}

@@ -9,10 +9,10 @@ import (
 	"time"
 
 	"github.com/prism-lb/prism/internal/agent/report"
+	"github.com/prism-lb/prism/internal/dataplane/p4client"
+	"github.com/prism-lb/prism/internal/dataplane/pipeline"
 	"github.com/prism-lb/prism/internal/pause"
-	"github.com/prism-lb/prism/internal/pipeline"
-	"github.com/prism-lb/prism/internal/state"
-	"github.com/prism-lb/prism/internal/target"
+	"github.com/prism-lb/prism/internal/sonic/statedb"
 	"github.com/prism-lb/prism/internal/version"
 )
 
@@ -35,7 +35,7 @@ const (
 
 // publication is a report and the view behind it.
 type publication struct {
-	*state.Report
+	*statedb.Report
 	view *report.View
 }
 
@@ -108,7 +108,7 @@ func newsGap(v *report.View) time.Duration {
 }
 
 func (a *agent) readCounters(ctx context.Context, out chan<- pipeline.Counters) {
-	follow(ctx, &a.link, func(l linkState) *target.Target { return l.target }, func(ctx context.Context, t *target.Target) {
+	follow(ctx, &a.link, func(l linkState) *p4client.Target { return l.target }, func(ctx context.Context, t *p4client.Target) {
 		for gap := time.Duration(0); t != nil && ctx.Err() == nil; pause.For(ctx, gap) {
 			began := time.Now()
 			c, err := t.Counters(ctx)
@@ -126,25 +126,25 @@ func (a *agent) readCounters(ctx context.Context, out chan<- pipeline.Counters) 
 }
 
 // describe returns the part of the agent's row that the core does not know.
-func (a *agent) describe(view *report.View, link linkState) state.Agent {
-	row := state.Agent{
-		Status: state.Waiting, Version: version.String(), Target: cmp.Or(link.address, a.options.Target),
+func (a *agent) describe(view *report.View, link linkState) statedb.Agent {
+	row := statedb.Agent{
+		Status: statedb.Waiting, Version: version.String(), Target: cmp.Or(link.address, a.options.Target),
 		Started: a.started.Unix(), PID: os.Getpid(), AdminSocket: a.dir.Path(socketFile), Instance: a.dir.Instance(),
 	}
 	trouble := a.source.Trouble()
 	switch {
 	case !view.Connected && link.err != nil:
 		if row.Reason = link.err.Error(); link.lasting {
-			row.Status = state.Failed
+			row.Status = statedb.Failed
 		}
 	case view.Source == nil:
 		row.Reason = "no configuration: " + cmp.Or(trouble, errors.New("the next hops have not been read yet")).Error()
 	case !view.Connected:
 		row.Reason = "connecting to the target"
 	case trouble != nil:
-		row.Status, row.Reason = state.Running, "the configuration stays as it is: "+trouble.Error()
+		row.Status, row.Reason = statedb.Running, "the configuration stays as it is: "+trouble.Error()
 	default:
-		row.Status = state.Running
+		row.Status = statedb.Running
 	}
 	return row
 }

@@ -5,8 +5,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/prism-lb/prism/internal/agent/agenttest"
-	"github.com/prism-lb/prism/internal/localredis"
+	"github.com/prism-lb/prism/internal/dev/agenttest"
+	"github.com/prism-lb/prism/internal/dev/localredis"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
 

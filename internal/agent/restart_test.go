@@ -8,7 +8,7 @@ import (
 	"testing"
 
 	"github.com/prism-lb/prism/internal/agent"
-	"github.com/prism-lb/prism/internal/agent/agenttest"
+	"github.com/prism-lb/prism/internal/dev/agenttest"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
 

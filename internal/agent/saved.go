@@ -9,9 +9,9 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"github.com/prism-lb/prism/internal/agent/source"
-	"github.com/prism-lb/prism/internal/agent/store"
-	"github.com/prism-lb/prism/internal/balancer"
-	"github.com/prism-lb/prism/internal/sct"
+	"github.com/prism-lb/prism/internal/agent/statedir"
+	"github.com/prism-lb/prism/internal/core"
+	"github.com/prism-lb/prism/internal/core/sct"
 )
 
 // The files of the state directory.
@@ -26,26 +26,26 @@ const (
 
 // hops is what the resolver last said.
 type hops struct {
-	Routes map[netip.Addr]balancer.Route `json:"routes"`
-	Local  []netip.Addr                  `json:"local"`
+	Routes map[netip.Addr]core.Route `json:"routes"`
+	Local  []netip.Addr              `json:"local"`
 }
 
 // saved is what the last run left, any of which may be nil, and the means to
 // keep it up to date.
 type saved struct {
 	table      *sct.Table
-	checkpoint *balancer.Checkpoint
+	checkpoint *core.Checkpoint
 	rows       *source.Memory
 	hops       *hops
 
-	checkpointFile, rowsFile, hopsFile *store.Saver
+	checkpointFile, rowsFile, hopsFile *statedir.Saver
 }
 
-func load(dir *store.Dir, log logrus.FieldLogger) (*saved, error) {
+func load(dir *statedir.Dir, log logrus.FieldLogger) (*saved, error) {
 	s := &saved{
-		checkpointFile: store.NewSaver(dir, checkpointFile),
-		rowsFile:       store.NewSaver(dir, rowsFile),
-		hopsFile:       store.NewSaver(dir, hopsFile),
+		checkpointFile: statedir.NewSaver(dir, checkpointFile),
+		rowsFile:       statedir.NewSaver(dir, rowsFile),
+		hopsFile:       statedir.NewSaver(dir, hopsFile),
 	}
 	err := errors.Join(
 		loadInto(&s.checkpoint, dir, checkpointFile, log),
@@ -68,16 +68,16 @@ func load(dir *store.Dir, log logrus.FieldLogger) (*saved, error) {
 	return s, nil
 }
 
-func loadInto[T any](into **T, dir *store.Dir, name string, log logrus.FieldLogger) (err error) {
-	if *into, err = store.Load[T](dir, name); errors.Is(err, store.ErrDamaged) {
+func loadInto[T any](into **T, dir *statedir.Dir, name string, log logrus.FieldLogger) (err error) {
+	if *into, err = statedir.Load[T](dir, name); errors.Is(err, statedir.ErrDamaged) {
 		log.Warn(err)
 		return nil
 	}
 	return err
 }
 
-func (s *saved) savers() []*store.Saver {
-	return []*store.Saver{s.checkpointFile, s.rowsFile, s.hopsFile}
+func (s *saved) savers() []*statedir.Saver {
+	return []*statedir.Saver{s.checkpointFile, s.rowsFile, s.hopsFile}
 }
 
 // keep writes the files until ctx ends.

@@ -3,17 +3,17 @@ package agent
 import (
 	"context"
 
-	"github.com/prism-lb/prism/internal/balancer"
-	"github.com/prism-lb/prism/internal/target"
+	"github.com/prism-lb/prism/internal/core"
+	"github.com/prism-lb/prism/internal/dataplane/p4client"
 )
 
 // serve has the core adopt a target, and runs its jobs until the connection ends.
-func (a *agent) serve(ctx context.Context, t *target.Target, state linkState) error {
+func (a *agent) serve(ctx context.Context, t *p4client.Target, state linkState) error {
 	tables, err := t.Snapshot(ctx)
 	if err != nil {
 		return err
 	}
-	s := session{t.Events(), t.Punts(), make(chan *balancer.Job, 1), make(chan balancer.Result, 1)}
+	s := session{t.Events(), t.Punts(), make(chan *core.Job, 1), make(chan core.Result, 1)}
 	if err := a.loop.do(ctx, func() { a.loop.attach(s, tables) }); err != nil {
 		return err
 	}
@@ -44,7 +44,7 @@ func (a *agent) serve(ctx context.Context, t *target.Target, state linkState) er
 	}
 }
 
-func runJob(ctx context.Context, t *target.Target, job *balancer.Job) (r balancer.Result, err error) {
+func runJob(ctx context.Context, t *p4client.Target, job *core.Job) (r core.Result, err error) {
 	if len(job.Release) > 0 {
 		err = t.Release(ctx, job.Release)
 	}

@@ -7,8 +7,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/prism-lb/prism/internal/agent/agenttest"
-	"github.com/prism-lb/prism/internal/pipeline"
+	"github.com/prism-lb/prism/internal/dataplane/pipeline"
+	"github.com/prism-lb/prism/internal/dev/agenttest"
 )
 
 func TestFailedServerIsTakenOut(t *testing.T) {

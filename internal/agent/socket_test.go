@@ -4,10 +4,10 @@ import (
 	"net/netip"
 	"testing"
 
-	"github.com/prism-lb/prism/internal/admin"
-	"github.com/prism-lb/prism/internal/agent/agenttest"
+	"github.com/prism-lb/prism/internal/agent/admin"
 	"github.com/prism-lb/prism/internal/config/schema"
-	"github.com/prism-lb/prism/internal/pipeline"
+	"github.com/prism-lb/prism/internal/dataplane/pipeline"
+	"github.com/prism-lb/prism/internal/dev/agenttest"
 )
 
 func find(t *testing.T, r *agenttest.Rig) *admin.Client {

@@ -7,7 +7,7 @@ import (
 
 	"github.com/prism-lb/prism/internal/agent/host"
 	"github.com/prism-lb/prism/internal/agent/logging"
-	"github.com/prism-lb/prism/internal/state"
+	"github.com/prism-lb/prism/internal/sonic/statedb"
 )
 
 // This file is all that the agent writes to Redis. Of two agents, only one may.
@@ -27,14 +27,14 @@ func (a *agent) mayWrite(ctx context.Context) (bool, error) {
 	if link := a.link.get(); link.target != nil || link.standby {
 		return !link.standby, nil
 	}
-	last, err := state.ReadAgent(ctx, a.db.state)
+	last, err := statedb.ReadAgent(ctx, a.db.state)
 	return last.Instance == a.dir.Instance() || last.Stale(time.Now()) != "", err
 }
 
 // writeState decides whether the agent is speaking and, if so, copies each
 // report to STATE_DB, until ctx ends.
 func (a *agent) writeState(ctx context.Context) {
-	writer, failed := state.NewWriter(a.db.state), a.complainer(ctx, "STATE_DB")
+	writer, failed := statedb.NewWriter(a.db.state), a.complainer(ctx, "STATE_DB")
 	a.published.each(ctx, func(p *publication) {
 		if p == nil && a.link.get().target == nil {
 			return
@@ -48,7 +48,7 @@ func (a *agent) writeState(ctx context.Context) {
 		switch {
 		case err != nil || !may || p == nil:
 		case p.view.Source == nil:
-			err = state.WriteAgent(ctx, a.db.state, p.Agent)
+			err = statedb.WriteAgent(ctx, a.db.state, p.Agent)
 		default:
 			err = writer.Write(ctx, p.Report)
 		}
@@ -90,7 +90,7 @@ func (a *agent) writeCounters(ctx context.Context) {
 	if a.db.counters == nil {
 		return
 	}
-	writer, failed := state.NewCountersWriter(a.db.counters), a.complainer(ctx, "COUNTERS_DB")
+	writer, failed := statedb.NewCountersWriter(a.db.counters), a.complainer(ctx, "COUNTERS_DB")
 	a.published.each(ctx, func(p *publication) {
 		if p != nil && !p.Partial {
 			ctx, cancel := context.WithTimeout(ctx, writeTimeout)
@@ -103,7 +103,7 @@ func (a *agent) writeCounters(ctx context.Context) {
 // reportToHost keeps up the rows by which SONiC knows its daemons.
 func (a *agent) reportToHost(ctx context.Context, reporter *host.Reporter) {
 	failed := a.complainer(ctx, "SONiC's FEATURE, WARM_RESTART and LOGGER rows")
-	var last state.Agent
+	var last statedb.Agent
 	var at time.Time
 	stage := host.Initialized
 	a.published.each(ctx, func(p *publication) {
@@ -113,7 +113,7 @@ func (a *agent) reportToHost(ctx context.Context, reporter *host.Reporter) {
 		last, at = p.Agent, time.Now()
 		stage = max(stage, stageOf(p))
 		failure := ""
-		if p.Agent.Status != state.Running {
+		if p.Agent.Status != statedb.Running {
 			failure = p.Agent.Reason
 		}
 		err := reporter.Report(ctx, stage, failure)
@@ -128,7 +128,7 @@ func stageOf(p *publication) host.Stage {
 	switch {
 	case p.view.Source == nil:
 		return host.Restored
-	case p.Agent.Status != state.Running || p.view.Updating():
+	case p.Agent.Status != statedb.Running || p.view.Updating():
 		return host.Replayed
 	}
 	return host.Reconciled
@@ -160,9 +160,9 @@ func (a *agent) signOff(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), signOffTimeout)
 	defer cancel()
 	// A standby may have taken over already. If Redis is away, the heartbeat's age tells as much.
-	if last, err := state.ReadAgent(ctx, a.db.state); err == nil && last.Instance == a.dir.Instance() {
-		last.Status, last.Reason, last.Heartbeat = state.Stopped, "", time.Now().Unix()
-		_ = state.WriteAgent(ctx, a.db.state, last)
+	if last, err := statedb.ReadAgent(ctx, a.db.state); err == nil && last.Instance == a.dir.Instance() {
+		last.Status, last.Reason, last.Heartbeat = statedb.Stopped, "", time.Now().Unix()
+		_ = statedb.WriteAgent(ctx, a.db.state, last)
 		_ = host.SetStatus(ctx, a.db.state, "the agent has stopped")
 	}
 }

@@ -11,9 +11,9 @@ import (
 	"time"
 
 	"github.com/prism-lb/prism/internal/agent"
-	"github.com/prism-lb/prism/internal/agent/agenttest"
-	"github.com/prism-lb/prism/internal/device/devicetest"
-	"github.com/prism-lb/prism/internal/pipeline"
+	"github.com/prism-lb/prism/internal/dataplane/pipeline"
+	"github.com/prism-lb/prism/internal/dev/agenttest"
+	"github.com/prism-lb/prism/internal/dev/devicetest"
 )
 
 func tables(t *testing.T, r *agenttest.Rig) pipeline.Snapshot {

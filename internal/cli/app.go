@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"os"
 
-	"github.com/prism-lb/prism/internal/admin"
+	"github.com/prism-lb/prism/internal/agent/admin"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
 

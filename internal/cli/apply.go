@@ -8,7 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/prism-lb/prism/internal/admin"
+	"github.com/prism-lb/prism/internal/agent/admin"
 	"github.com/prism-lb/prism/internal/config/edit"
 	"github.com/prism-lb/prism/internal/config/file"
 )

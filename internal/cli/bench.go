@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/prism-lb/prism/internal/bench"
+	"github.com/prism-lb/prism/internal/dev/bench"
 	"github.com/prism-lb/prism/internal/version"
 )
 

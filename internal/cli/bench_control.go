@@ -6,8 +6,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/prism-lb/prism/internal/bench"
-	"github.com/prism-lb/prism/internal/bench/control"
+	"github.com/prism-lb/prism/internal/dev/bench"
+	"github.com/prism-lb/prism/internal/dev/bench/control"
 )
 
 func newBenchLearnCommand() *cobra.Command {

@@ -7,8 +7,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/prism-lb/prism/internal/bench"
-	"github.com/prism-lb/prism/internal/bench/forward"
+	"github.com/prism-lb/prism/internal/dev/bench"
+	"github.com/prism-lb/prism/internal/dev/bench/forward"
 )
 
 func newBenchForwardCommand() *cobra.Command {

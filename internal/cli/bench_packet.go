@@ -5,8 +5,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/prism-lb/prism/internal/bench"
-	"github.com/prism-lb/prism/internal/bench/packet"
+	"github.com/prism-lb/prism/internal/dev/bench"
+	"github.com/prism-lb/prism/internal/dev/bench/packet"
 )
 
 func newBenchPacketCommand() *cobra.Command {

@@ -6,9 +6,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/prism-lb/prism/internal/bench"
-	"github.com/prism-lb/prism/internal/bench/load"
-	"github.com/prism-lb/prism/internal/bench/table"
+	"github.com/prism-lb/prism/internal/dev/bench"
+	"github.com/prism-lb/prism/internal/dev/bench/load"
+	"github.com/prism-lb/prism/internal/dev/bench/table"
 )
 
 func newBenchSCTCommand() *cobra.Command {

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/prism-lb/prism/internal/agent/agenttest"
+	"github.com/prism-lb/prism/internal/dev/agenttest"
 )
 
 // busySwitch returns an agent with connections open on the four servers of web.

@@ -8,7 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/prism-lb/prism/internal/demo"
+	"github.com/prism-lb/prism/internal/dev/demo"
 )
 
 const maxDemoSeconds = 3600

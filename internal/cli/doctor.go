@@ -5,9 +5,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/prism-lb/prism/internal/admin"
+	"github.com/prism-lb/prism/internal/agent/admin"
 	"github.com/prism-lb/prism/internal/agent/doctor"
-	"github.com/prism-lb/prism/internal/show"
+	"github.com/prism-lb/prism/internal/cli/show"
 )
 
 func newDoctorCommand(a *app) *cobra.Command {

@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"github.com/prism-lb/prism/internal/show"
+	"github.com/prism-lb/prism/internal/cli/show"
 )
 
 // jsonFlag gives a command --json.

@@ -10,8 +10,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/prism-lb/prism/internal/localredis"
-	"github.com/prism-lb/prism/internal/redistest"
+	"github.com/prism-lb/prism/internal/dev/localredis"
+	"github.com/prism-lb/prism/internal/dev/redistest"
 )
 
 // A configShell runs command lines against a private Redis.

@@ -8,9 +8,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/prism-lb/prism/internal/cli/show"
 	"github.com/prism-lb/prism/internal/config/schema"
-	"github.com/prism-lb/prism/internal/show"
-	"github.com/prism-lb/prism/internal/state"
+	"github.com/prism-lb/prism/internal/sonic/statedb"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
 
@@ -129,7 +129,7 @@ func (a *app) completeServedVIP(cmd *cobra.Command, args []string, _ string) (na
 	}
 	defer func() { _ = db.Close() }()
 	if len(args) == 0 {
-		vips, _ := state.ReadVIPs(ctx, db) // a completion has nowhere to complain
+		vips, _ := statedb.ReadVIPs(ctx, db) // a completion has nowhere to complain
 		for _, v := range vips {
 			names = append(names, v.Name)
 		}

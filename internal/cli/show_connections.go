@@ -8,10 +8,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/prism-lb/prism/internal/admin"
+	"github.com/prism-lb/prism/internal/agent/admin"
 	"github.com/prism-lb/prism/internal/agent/report"
+	"github.com/prism-lb/prism/internal/cli/show"
 	"github.com/prism-lb/prism/internal/config/schema"
-	"github.com/prism-lb/prism/internal/show"
 )
 
 func newShowConnectionsCommand(a *app) *cobra.Command {

@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/prism-lb/prism/internal/show"
+	"github.com/prism-lb/prism/internal/cli/show"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
 

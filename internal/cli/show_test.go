@@ -12,10 +12,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/prism-lb/prism/internal/admin"
-	"github.com/prism-lb/prism/internal/agent/agenttest"
-	"github.com/prism-lb/prism/internal/redistest"
-	"github.com/prism-lb/prism/internal/state"
+	"github.com/prism-lb/prism/internal/agent/admin"
+	"github.com/prism-lb/prism/internal/dev/agenttest"
+	"github.com/prism-lb/prism/internal/dev/redistest"
+	"github.com/prism-lb/prism/internal/sonic/statedb"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
 
@@ -57,25 +57,25 @@ func (s *transcript) compare(name string, changing *regexp.Regexp) {
 	}
 }
 
-func shownReport() *state.Report {
+func shownReport() *statedb.Report {
 	now := time.Now().Unix()
-	return &state.Report{
-		Agent: state.Agent{
-			Status: state.Running, Version: "1.0.0", Target: "embedded", Heartbeat: now, Started: now - 3700, AdminSocket: "/nowhere/agent.sock",
+	return &statedb.Report{
+		Agent: statedb.Agent{
+			Status: statedb.Running, Version: "1.0.0", Target: "embedded", Heartbeat: now, Started: now - 3700, AdminSocket: "/nowhere/agent.sock",
 			SCTEntries: 1200, SCTCapacity: 50000000, MCTEntries: 1, MCTCapacity: 262144, Events: 98765, HeldSYNs: 3,
 		},
-		VIPs: []state.VIP{
+		VIPs: []statedb.VIP{
 			{Name: "web", Status: "active", Address: "10.200.0.1", Port: 80, Mode: "nat", Pool: "web", Bins: 1000, Serving: true, Connections: 1200, Pinned: 1, Packets: 900, Bytes: 90000},
 			{Name: "api", Status: "waiting", Reason: "no server takes new connections", Address: "2001:db8::1", Port: 443, Mode: "vxlan", Pool: "api", Bins: 500},
 		},
-		DIPs: []state.DIP{
+		DIPs: []statedb.DIP{
 			{VIP: "web", Name: "s10", Status: "active", Pool: "web", Address: "10.0.10.2", Port: 80, Weight: 2, AdminStatus: "up", Bins: 1000, Connections: 1199, Packets: 800, Bytes: 80000},
 			{VIP: "web", Name: "s2", Status: "draining", Pool: "web", Address: "10.0.2.2", Port: 8080, Weight: 1, AdminStatus: "drain", Connections: 1, Pinned: 1, Packets: 100, Bytes: 10000},
 		},
-		SCTs:    []state.SCT{{VIP: "web", Connections: 1200, Active: 1100, Closing: 100, MeanLifetime: 2.5}},
-		Pins:    []state.Pin{{VIP: "web", Signature: "0001c0000207a028", DIP: "s2", Bin: 17, Client: "192.0.2.7:41000", Since: now - 70}},
-		Updates: []state.Update{{VIP: "web", Serial: 2, BinsMoved: 333, Pinned: 400, Rounds: 2, HeldSYNs: 3, Duration: 12}},
-		Errors:  []state.Error{{Key: "PRISM_DIP|web|\x1b[2J", Reason: "a name is <letters> & digits"}},
+		SCTs:    []statedb.SCT{{VIP: "web", Connections: 1200, Active: 1100, Closing: 100, MeanLifetime: 2.5}},
+		Pins:    []statedb.Pin{{VIP: "web", Signature: "0001c0000207a028", DIP: "s2", Bin: 17, Client: "192.0.2.7:41000", Since: now - 70}},
+		Updates: []statedb.Update{{VIP: "web", Serial: 2, BinsMoved: 333, Pinned: 400, Rounds: 2, HeldSYNs: 3, Duration: 12}},
+		Errors:  []statedb.Error{{Key: "PRISM_DIP|web|\x1b[2J", Reason: "a name is <letters> & digits"}},
 		Drops:   map[string]uint64{"no_server": 4, "fragment": 0},
 	}
 }
@@ -85,11 +85,11 @@ func TestShowFromRedis(t *testing.T) {
 	server := redistest.Start(t)
 	s := &transcript{t: t, dbConfig: server.ConfigPath()}
 	// Each command gets a fresh heartbeat, however slow the machine.
-	show := func(change func(*state.Report), lines ...string) {
+	show := func(change func(*statedb.Report), lines ...string) {
 		for _, line := range lines {
 			r := shownReport()
 			change(r)
-			for _, w := range []*state.Writer{state.NewWriter(server.DB(sonic.StateDB)), state.NewCountersWriter(server.DB(sonic.CountersDB))} {
+			for _, w := range []*statedb.Writer{statedb.NewWriter(server.DB(sonic.StateDB)), statedb.NewCountersWriter(server.DB(sonic.CountersDB))} {
 				if err := w.Write(t.Context(), r); err != nil {
 					t.Fatal(err)
 				}
@@ -98,13 +98,13 @@ func TestShowFromRedis(t *testing.T) {
 		}
 	}
 	s.run("show status --check", "show vips --json", "show bins")
-	show(func(*state.Report) {}, "show status --check", "show status --json", "show vips", "show vips web --json", "show dips", "show dips api",
+	show(func(*statedb.Report) {}, "show status --check", "show status --json", "show vips", "show vips web --json", "show dips", "show dips api",
 		"show dips wbe", "show sct", "show migrated", "show updates", "show counters", "show connections", "clear counters")
-	show(func(r *state.Report) {
+	show(func(r *statedb.Report) {
 		r.VIPs[0].Packets, r.DIPs[0].Packets, r.DIPs[1].Packets, r.Drops["no_server"] = 905, 805, 7, 6
 	}, "show counters web", "show counters api --json")
-	show(func(r *state.Report) { r.Agent.Heartbeat -= 70; r.Agent.Started -= 70 }, "show vips web", "show updates --json")
-	show(func(r *state.Report) { r.Agent.Status, r.Agent.Reason, r.Errors = state.Waiting, "no target", nil }, "show dips web", "show status --check")
+	show(func(r *statedb.Report) { r.Agent.Heartbeat -= 70; r.Agent.Started -= 70 }, "show vips web", "show updates --json")
+	show(func(r *statedb.Report) { r.Agent.Status, r.Agent.Reason, r.Errors = statedb.Waiting, "no target", nil }, "show dips web", "show status --check")
 	s.compare("show", regexp.MustCompile(`("(?:heartbeat|started|cleared)": |cleared at |1m)[0-9]+(?:[-: ][0-9]+)*`))
 }
 

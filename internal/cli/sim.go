@@ -8,8 +8,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/prism-lb/prism/internal/bench"
-	"github.com/prism-lb/prism/internal/sim/experiment"
+	"github.com/prism-lb/prism/internal/dev/bench"
+	"github.com/prism-lb/prism/internal/dev/sim/experiment"
 )
 
 func newSimCommand() *cobra.Command {

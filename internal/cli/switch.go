@@ -9,9 +9,9 @@ import (
 	"github.com/sirupsen/logrus"
 	"github.com/spf13/cobra"
 
-	"github.com/prism-lb/prism/internal/device"
-	"github.com/prism-lb/prism/internal/p4rt"
-	"github.com/prism-lb/prism/internal/xdp"
+	"github.com/prism-lb/prism/internal/dataplane/p4rt"
+	"github.com/prism-lb/prism/internal/dataplane/p4server"
+	"github.com/prism-lb/prism/internal/dataplane/xdp"
 )
 
 func newSwitchCommand() *cobra.Command {
@@ -20,7 +20,7 @@ func newSwitchCommand() *cobra.Command {
 		ports    []string
 		security p4rt.Security
 		plane    xdp.Options
-		served   device.Options
+		served   p4server.Options
 	)
 	cmd := &cobra.Command{
 		Use:   "switch --listen ADDR --port NAME...",

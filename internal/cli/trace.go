@@ -5,8 +5,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/prism-lb/prism/internal/cli/show"
 	"github.com/prism-lb/prism/internal/config/schema"
-	"github.com/prism-lb/prism/internal/show"
 )
 
 func newTraceCommand(a *app) *cobra.Command {

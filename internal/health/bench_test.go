@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/prism-lb/prism/internal/config/configtest"
+	"github.com/prism-lb/prism/internal/dev/configtest"
 	"github.com/prism-lb/prism/pkg/config"
 )
 

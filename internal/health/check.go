@@ -8,7 +8,7 @@ import (
 	"net/netip"
 	"time"
 
-	"github.com/prism-lb/prism/internal/balancer"
+	"github.com/prism-lb/prism/internal/core"
 	"github.com/prism-lb/prism/pkg/config"
 )
 
@@ -31,8 +31,8 @@ type Check struct {
 }
 
 // Checks yields the checks that a configuration asks for, by VIP and DIP name.
-func Checks(c config.Config) iter.Seq2[balancer.Member, Check] {
-	return func(yield func(balancer.Member, Check) bool) {
+func Checks(c config.Config) iter.Seq2[core.Member, Check] {
+	return func(yield func(core.Member, Check) bool) {
 		for name, vip := range c.VIPs {
 			pool := c.Pools[vip.Pool]
 			if pool.HealthCheck == config.HealthNone {
@@ -45,7 +45,7 @@ func Checks(c config.Config) iter.Seq2[balancer.Member, Check] {
 			for _, dip := range pool.DIPs {
 				probe.Addr = netip.AddrPortFrom(dip.Address, cmp.Or(pool.HealthPort, dip.Port, vip.Port))
 				spare := dip.AdminStatus != config.AdminUp || dip.Weight == 0
-				if !yield(balancer.Member{Of: name, Name: dip.Name}, Check{probe, pool.HealthRise, pool.HealthFall, spare}) {
+				if !yield(core.Member{Of: name, Name: dip.Name}, Check{probe, pool.HealthRise, pool.HealthFall, spare}) {
 					return
 				}
 			}
@@ -58,11 +58,11 @@ type judge struct {
 	check   Check
 	round   uint64 // the last Set that asked for it
 	known   bool
-	verdict balancer.Health
+	verdict core.Health
 	against int // answers in a row that differ from the verdict
 
 	// told is what the caller last got, if anything, and age counts the answers since the verdict turned.
-	told *balancer.Health
+	told *core.Health
 	age  int
 }
 
@@ -71,7 +71,7 @@ type judge struct {
 // An unknown server is up at its first good answer, but fails only after Fall
 // bad ones: every server is unknown after a restart, and one lost probe must
 // not cut its connections then.
-func (j *judge) hear(answer balancer.Health) bool {
+func (j *judge) hear(answer core.Health) bool {
 	j.age++
 	if j.known && answer.Failed == j.verdict.Failed {
 		changed := answer != j.verdict

@@ -5,7 +5,7 @@ import (
 	"net/netip"
 	"testing"
 
-	"github.com/prism-lb/prism/internal/balancer"
+	"github.com/prism-lb/prism/internal/core"
 	"github.com/prism-lb/prism/pkg/config"
 )
 
@@ -21,7 +21,7 @@ func TestRiseAndFall(t *testing.T) {
 	} {
 		j, got := judge{check: Check{Rise: 2, Fall: 3}}, "?"
 		for _, answer := range c.answers {
-			changed := j.hear(balancer.Health{Failed: answer == '-'})
+			changed := j.hear(core.Health{Failed: answer == '-'})
 			verdict := map[bool]string{true: "F", false: "U"}[j.verdict.Failed]
 			if !j.known {
 				verdict = "?"

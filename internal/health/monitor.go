@@ -8,7 +8,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/prism-lb/prism/internal/balancer"
+	"github.com/prism-lb/prism/internal/core"
 )
 
 const (
@@ -28,11 +28,11 @@ type Monitor struct {
 	running sync.WaitGroup
 
 	mu      sync.Mutex
-	judges  map[balancer.Member]*judge
+	judges  map[core.Member]*judge
 	probers map[Probe]*prober
 	round   uint64 // counts the calls of Set
 	// verdicts is what Verdicts last returned, or nil if that may be out of date.
-	verdicts map[balancer.Member]balancer.Health
+	verdicts map[core.Member]core.Health
 	holding  bool // a verdict is held back, and any answer may release it
 }
 
@@ -53,13 +53,13 @@ func NewMonitor() *Monitor {
 	}
 	return &Monitor{
 		ask: Probe.ask, slots: make(chan struct{}, limit), changed: make(chan struct{}, 1),
-		judges: map[balancer.Member]*judge{}, probers: map[Probe]*prober{},
+		judges: map[core.Member]*judge{}, probers: map[Probe]*prober{},
 	}
 }
 
 // Set states all the checks that are wanted, each member once; nil is none. A
 // member keeps its verdict for as long as its address and port stay the same.
-func (m *Monitor) Set(checks iter.Seq2[balancer.Member, Check]) {
+func (m *Monitor) Set(checks iter.Seq2[core.Member, Check]) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.round++
@@ -160,9 +160,9 @@ func (m *Monitor) probe(ctx context.Context, probe Probe, p *prober) {
 		<-m.slots
 	case <-ctx.Done():
 	}
-	var answer balancer.Health
+	var answer core.Health
 	if err != nil {
-		answer = balancer.Health{Failed: true, Reason: probe.reason(err)}
+		answer = core.Health{Failed: true, Reason: probe.reason(err)}
 	}
 
 	m.mu.Lock()
@@ -199,7 +199,7 @@ func (m *Monitor) Changed() <-chan struct{} { return m.changed }
 // Verdicts returns the verdicts, in a map that nobody may change. A member that has
 // none yet is absent. Servers that fail or recover together are reported together;
 // see tally.
-func (m *Monitor) Verdicts() map[balancer.Member]balancer.Health {
+func (m *Monitor) Verdicts() map[core.Member]core.Health {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if m.verdicts != nil && !m.holding {
@@ -209,7 +209,7 @@ func (m *Monitor) Verdicts() map[balancer.Member]balancer.Health {
 	for member, j := range m.judges {
 		tallies[member.Of] = tallies[member.Of].with(j)
 	}
-	verdicts := make(map[balancer.Member]balancer.Health, len(m.judges))
+	verdicts := make(map[core.Member]core.Health, len(m.judges))
 	m.holding = false
 	for member, j := range m.judges {
 		if tallies[member.Of].holdsBack(j) {

@@ -14,7 +14,7 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/prism-lb/prism/internal/balancer"
+	"github.com/prism-lb/prism/internal/core"
 	"github.com/prism-lb/prism/pkg/config"
 )
 
@@ -58,13 +58,13 @@ func pass(d time.Duration) {
 }
 
 // pool returns the default TCP check of n servers behind each of the VIPs.
-func pool(n int, vips ...string) map[balancer.Member]Check {
-	checks := map[balancer.Member]Check{}
+func pool(n int, vips ...string) map[core.Member]Check {
+	checks := map[core.Member]Check{}
 	for i := range n {
 		addr := netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 1, byte(i >> 8), byte(i)}), 80)
 		probe := Probe{Kind: config.HealthTCP, Addr: addr, Interval: 2 * time.Second, Timeout: time.Second}
 		for _, vip := range vips {
-			checks[balancer.Member{Of: vip, Name: strconv.Itoa(i)}] = Check{Probe: probe, Rise: 2, Fall: 3}
+			checks[core.Member{Of: vip, Name: strconv.Itoa(i)}] = Check{Probe: probe, Rise: 2, Fall: 3}
 		}
 	}
 	return checks
@@ -128,16 +128,16 @@ func TestVIPsShareAProbe(t *testing.T) {
 
 func TestAVerdictBelongsToAnAddress(t *testing.T) {
 	simulate(t, &network{delay: time.Second}, 10, func(t *testing.T, m *Monitor) {
-		checks, member := pool(1, "web"), balancer.Member{Of: "web", Name: "0"}
+		checks, member := pool(1, "web"), core.Member{Of: "web", Name: "0"}
 		m.Set(maps.All(checks))
 		pass(time.Second)
 		check := checks[member]
 		check.Interval *= 2
-		if m.Set(maps.All(map[balancer.Member]Check{member: check})); len(m.Verdicts()) != 1 {
+		if m.Set(maps.All(map[core.Member]Check{member: check})); len(m.Verdicts()) != 1 {
 			t.Error("a new interval lost the verdict")
 		}
 		check.Addr = netip.AddrPortFrom(check.Addr.Addr().Next(), 80)
-		if m.Set(maps.All(map[balancer.Member]Check{member: check})); len(m.Verdicts()) != 0 {
+		if m.Set(maps.All(map[core.Member]Check{member: check})); len(m.Verdicts()) != 0 {
 			t.Error("a new address kept the verdict")
 		}
 	})
@@ -160,10 +160,10 @@ func TestAnyHistoryOfSetsLeavesWhatTheLastAskedFor(t *testing.T) {
 		m.ask = func(p Probe, _ context.Context) error {
 			return []error{nil, errors.New("bad")}[(time.Now().Unix()+int64(p.Addr.Port()))/5%2]
 		}
-		random, checks := rand.New(rand.NewPCG(1, 2)), map[balancer.Member]Check{}
+		random, checks := rand.New(rand.NewPCG(1, 2)), map[core.Member]Check{}
 		for step := range 2000 {
 			for range random.IntN(3) {
-				member := balancer.Member{Of: strconv.Itoa(random.IntN(2)), Name: strconv.Itoa(random.IntN(3))}
+				member := core.Member{Of: strconv.Itoa(random.IntN(2)), Name: strconv.Itoa(random.IntN(3))}
 				addr := netip.AddrPortFrom(netip.IPv6Loopback(), uint16(random.IntN(3)))
 				probe := Probe{Addr: addr, Interval: time.Second >> random.IntN(2)}
 				if checks[member] = (Check{probe, 2, 3, random.IntN(4) == 0}); random.IntN(4) == 0 {

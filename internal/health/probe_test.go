@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/prism-lb/prism/internal/balancer"
+	"github.com/prism-lb/prism/internal/core"
 	"github.com/prism-lb/prism/pkg/config"
 )
 
@@ -86,10 +86,10 @@ func TestProbes(t *testing.T) {
 
 func TestARealServerThatStopsIsReported(t *testing.T) {
 	s := webServer(t, (*httptest.Server).Start)
-	m, member := NewMonitor(), balancer.Member{Of: "web", Name: "s1"}
+	m, member := NewMonitor(), core.Member{Of: "web", Name: "s1"}
 	defer m.Close()
 	probe := Probe{Kind: config.HealthTCP, Addr: addrOf(s.Listener), Interval: 10 * time.Millisecond, Timeout: 30 * time.Second}
-	m.Set(maps.All(map[balancer.Member]Check{member: {Probe: probe, Rise: 2, Fall: 3}}))
+	m.Set(maps.All(map[core.Member]Check{member: {Probe: probe, Rise: 2, Fall: 3}}))
 	for _, failed := range []bool{false, true} {
 		select {
 		case <-m.Changed():

@@ -11,7 +11,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/prism-lb/prism/internal/redistest"
+	"github.com/prism-lb/prism/internal/dev/redistest"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
 

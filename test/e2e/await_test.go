@@ -5,8 +5,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/prism-lb/prism/internal/lab"
-	"github.com/prism-lb/prism/internal/state"
+	"github.com/prism-lb/prism/internal/dev/lab"
+	"github.com/prism-lb/prism/internal/sonic/statedb"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
 
@@ -84,7 +84,7 @@ func (r *rig) awaitLog(name, text string) {
 func (r *rig) awaitCount(word string, n uint64) {
 	r.t.Helper()
 	r.eventually(fmt.Sprintf("%d packets to be counted as %s", n, word), func() bool {
-		reasons, err := state.ReadDrops(r.t.Context(), r.db(sonic.CountersDB))
+		reasons, err := statedb.ReadDrops(r.t.Context(), r.db(sonic.CountersDB))
 		must(r.t, err)
 		var sum uint64
 		for name, count := range reasons {
@@ -100,7 +100,7 @@ func (r *rig) awaitCount(word string, n uint64) {
 func (r *rig) rowError(key string) (reason string) {
 	r.t.Helper()
 	r.eventually("an error for "+key, func() bool {
-		reason = r.db(sonic.StateDB).HGet(r.t.Context(), state.ErrorTable+"|"+key, "reason").Val()
+		reason = r.db(sonic.StateDB).HGet(r.t.Context(), statedb.ErrorTable+"|"+key, "reason").Val()
 		return reason != ""
 	})
 	return reason

@@ -4,9 +4,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/prism-lb/prism/internal/bench"
-	"github.com/prism-lb/prism/internal/bench/forward"
-	"github.com/prism-lb/prism/internal/need"
+	"github.com/prism-lb/prism/internal/dev/bench"
+	"github.com/prism-lb/prism/internal/dev/bench/forward"
+	"github.com/prism-lb/prism/internal/dev/need"
 )
 
 // The benchmark checks its own results. It is tested here, where there is a prism to run.

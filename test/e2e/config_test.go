@@ -13,8 +13,8 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/prism-lb/prism/internal/config/schema"
-	"github.com/prism-lb/prism/internal/lab"
-	"github.com/prism-lb/prism/internal/state"
+	"github.com/prism-lb/prism/internal/dev/lab"
+	"github.com/prism-lb/prism/internal/sonic/statedb"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
 
@@ -216,7 +216,7 @@ func TestRedisStallsAndRestartsEmpty(t *testing.T) {
 	rows := r.configRows()
 	r.Switch.Redis.Pause()
 	traffic = append(traffic, r.run(lab.Load{Silent: 100}))
-	time.Sleep(state.StaleAfter)
+	time.Sleep(statedb.StaleAfter)
 	r.Switch.Redis.Resume()
 	r.drain("s1")
 
@@ -247,7 +247,7 @@ func TestBadRowIsNamedAndOthersCarryOn(t *testing.T) {
 	r.hset(bad, "address", "10.200.0.2")
 	r.hset(r.Servers[0].Key(web), "weight", "1")
 	r.eventually("the errors to go", func() bool {
-		errs, err := state.ReadErrors(t.Context(), r.db(sonic.StateDB))
+		errs, err := statedb.ReadErrors(t.Context(), r.db(sonic.StateDB))
 		return err == nil && len(errs) == 0
 	})
 	r.flawless(traffic)

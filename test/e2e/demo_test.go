@@ -14,9 +14,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/prism-lb/prism/internal/balancer"
-	"github.com/prism-lb/prism/internal/bmv2"
-	"github.com/prism-lb/prism/internal/need"
+	"github.com/prism-lb/prism/internal/core"
+	"github.com/prism-lb/prism/internal/dev/bmv2"
+	"github.com/prism-lb/prism/internal/dev/need"
 )
 
 // demo is a run of `prism demo` with a temporary directory of its own, which also
@@ -29,7 +29,7 @@ type demo struct {
 	stderr bytes.Buffer
 }
 
-func startDemo(t *testing.T, without balancer.Safeguard, args ...string) *demo {
+func startDemo(t *testing.T, without core.Safeguard, args ...string) *demo {
 	t.Helper()
 	need.Root(t)
 	need.Program(t, "redis-server")
@@ -108,7 +108,7 @@ func TestDemo(t *testing.T) {
 }
 
 func TestDemoFailsWhenPrismBreaksAConnection(t *testing.T) {
-	d := startDemo(t, balancer.Pinning, "--seconds", "2")
+	d := startDemo(t, core.Pinning, "--seconds", "2")
 	d.end(1)
 	mentions(t, "the error", d.stderr.String(), "broken")
 }

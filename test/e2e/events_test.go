@@ -7,10 +7,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/prism-lb/prism/internal/balancer"
-	"github.com/prism-lb/prism/internal/lab"
-	"github.com/prism-lb/prism/internal/pipeline/pipetest"
-	"github.com/prism-lb/prism/internal/xdp"
+	"github.com/prism-lb/prism/internal/core"
+	"github.com/prism-lb/prism/internal/dataplane/xdp"
+	"github.com/prism-lb/prism/internal/dev/lab"
+	"github.com/prism-lb/prism/internal/dev/pipetest"
 )
 
 // digestsOvertaken opens connections whose SYNs the agent has not heard of, and
@@ -35,7 +35,7 @@ func TestDigestDelayedAcrossTheRewrite(t *testing.T) {
 }
 
 func TestDigestDelayedAcrossTheRewriteBreaksWithoutTheFence(t *testing.T) {
-	r := start(t, setup{proxied: true, without: balancer.Fence})
+	r := start(t, setup{proxied: true, without: core.Fence})
 	r.broken(r.digestsOvertaken())
 }
 
@@ -54,7 +54,7 @@ func TestEveryDigestLate(t *testing.T) {
 // A missed connection is pinned once its digest has come, and breaks only if it
 // sends before that. Most changes therefore break none.
 func TestEveryDigestLateBreaksWithoutTheFence(t *testing.T) {
-	r := start(t, setup{cost: busy, proxied: true, without: balancer.Fence})
+	r := start(t, setup{cost: busy, proxied: true, without: core.Fence})
 	r.broken(r.digestsLate(200))
 }
 
@@ -105,7 +105,7 @@ func TestBurstOfDigestsLost(t *testing.T) {
 }
 
 func TestBurstOfDigestsLostBreaksWithoutRelearning(t *testing.T) {
-	r := start(t, setup{proxied: true, vip: relearnSoon, without: balancer.Relearning})
+	r := start(t, setup{proxied: true, vip: relearnSoon, without: core.Relearning})
 	r.broken(r.loseAllDigests())
 }
 

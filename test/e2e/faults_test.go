@@ -10,9 +10,9 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
-	"github.com/prism-lb/prism/internal/lab"
-	"github.com/prism-lb/prism/internal/p4rt/p4v1"
-	"github.com/prism-lb/prism/internal/pipeline/pipetest"
+	"github.com/prism-lb/prism/internal/dataplane/p4rt/p4v1"
+	"github.com/prism-lb/prism/internal/dev/lab"
+	"github.com/prism-lb/prism/internal/dev/pipetest"
 )
 
 func TestTargetRefusesWrites(t *testing.T) {

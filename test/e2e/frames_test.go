@@ -5,9 +5,9 @@ import (
 	"os"
 	"time"
 
-	"github.com/prism-lb/prism/internal/lab"
-	"github.com/prism-lb/prism/internal/pipeline"
-	"github.com/prism-lb/prism/internal/pipeline/pipetest"
+	"github.com/prism-lb/prism/internal/dataplane/pipeline"
+	"github.com/prism-lb/prism/internal/dev/lab"
+	"github.com/prism-lb/prism/internal/dev/pipetest"
 )
 
 // wire sends and receives whole frames on one of a lab's links.

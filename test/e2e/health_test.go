@@ -7,7 +7,7 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/prism-lb/prism/internal/lab"
+	"github.com/prism-lb/prism/internal/dev/lab"
 )
 
 const healthPort = 9000

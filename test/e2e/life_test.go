@@ -13,10 +13,10 @@ import (
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
-	"github.com/prism-lb/prism/internal/admin"
-	"github.com/prism-lb/prism/internal/balancer"
-	"github.com/prism-lb/prism/internal/lab"
-	"github.com/prism-lb/prism/internal/pipeline/pipetest"
+	"github.com/prism-lb/prism/internal/agent/admin"
+	"github.com/prism-lb/prism/internal/core"
+	"github.com/prism-lb/prism/internal/dev/lab"
+	"github.com/prism-lb/prism/internal/dev/pipetest"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
 
@@ -89,7 +89,7 @@ func TestHalfClosedDownloadOutlastsAMove(t *testing.T) {
 
 // loseTheTail has a pinned connection's last segments sent again after both FINs
 // have passed the switch. Each needs the ACK of the one before to reach the server.
-func loseTheTail(t *testing.T, without balancer.Safeguard) error {
+func loseTheTail(t *testing.T, without core.Safeguard) error {
 	t.Helper()
 	const size = 10_000 // within the first window, so the FIN follows at once
 	// The server doubles its pause each time, and the linger has to outlast that.
@@ -98,7 +98,7 @@ func loseTheTail(t *testing.T, without balancer.Safeguard) error {
 	mend := r.drop(r.Client.Namespace, "input", "meta length > 200")
 	must(t, c.HalfClose(size))
 	r.await("both FINs", func(s lab.Status) bool { return s.SCT.Closing == s.SCT.Connections })
-	if without == balancer.Linger {
+	if without == core.Linger {
 		r.awaitEmptyTables() // the entry is closing until its pin has gone
 	}
 	mend()
@@ -110,7 +110,7 @@ func TestLostTailArrivesAfterBothFINs(t *testing.T) {
 }
 
 func TestLostTailBreaksWithoutLinger(t *testing.T) {
-	if loseTheTail(t, balancer.Linger) == nil {
+	if loseTheTail(t, core.Linger) == nil {
 		t.Error("the test passes without the safeguard")
 	}
 }
@@ -210,7 +210,7 @@ var littleRoom = setup{
 
 func TestDrainWithLittleRoomBreaksWithoutTheRoomCheck(t *testing.T) {
 	s := littleRoom
-	s.without = balancer.RoomCheck
+	s.without = core.RoomCheck
 	r := start(t, s)
 	traffic := r.run(lab.Load{Silent: 100})
 	r.add(r.Servers[1])

@@ -13,8 +13,8 @@ import (
 	"golang.org/x/sync/semaphore"
 
 	"github.com/prism-lb/prism/internal/agent"
-	"github.com/prism-lb/prism/internal/balancer"
 	"github.com/prism-lb/prism/internal/cli"
+	"github.com/prism-lb/prism/internal/core"
 )
 
 const (
@@ -54,7 +54,7 @@ func child() int {
 	if without == 0 || os.Args[1] != "agent" {
 		return cli.Main()
 	}
-	o := agent.Options{Without: balancer.Safeguard(without), Log: os.Stderr}
+	o := agent.Options{Without: core.Safeguard(without), Log: os.Stderr}
 	flags := flag.NewFlagSet("agent", flag.ExitOnError)
 	flags.StringVar(&o.DBConfig, "db-config", "", "")
 	flags.StringVar(&o.StateDir, "state-dir", "", "")

@@ -5,9 +5,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/prism-lb/prism/internal/admin"
-	"github.com/prism-lb/prism/internal/balancer"
-	"github.com/prism-lb/prism/internal/lab"
+	"github.com/prism-lb/prism/internal/agent/admin"
+	"github.com/prism-lb/prism/internal/core"
+	"github.com/prism-lb/prism/internal/dev/lab"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
 
@@ -43,7 +43,7 @@ func TestFiftyPoolChanges(t *testing.T) {
 }
 
 func TestFiftyPoolChangesBreakWithoutPinning(t *testing.T) {
-	r := start(t, setup{cost: heavy, without: balancer.Pinning})
+	r := start(t, setup{cost: heavy, without: core.Pinning})
 	r.broken(r.changePool(50, fullLoad))
 }
 

@@ -14,9 +14,9 @@ import (
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/emptypb"
 
-	"github.com/prism-lb/prism/internal/lab"
-	"github.com/prism-lb/prism/internal/p4rt"
-	"github.com/prism-lb/prism/internal/p4rt/p4v1"
+	"github.com/prism-lb/prism/internal/dataplane/p4rt"
+	"github.com/prism-lb/prism/internal/dataplane/p4rt/p4v1"
+	"github.com/prism-lb/prism/internal/dev/lab"
 )
 
 // faults is what a proxy does to the P4Runtime that it passes on.

@@ -12,8 +12,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/prism-lb/prism/internal/lab"
-	"github.com/prism-lb/prism/internal/p4rt/p4v1"
+	"github.com/prism-lb/prism/internal/dataplane/p4rt/p4v1"
+	"github.com/prism-lb/prism/internal/dev/lab"
 )
 
 // With the default idle_timeout, one missed event would stall the pool for a

@@ -9,11 +9,11 @@ import (
 	"testing"
 	"time"
 
-	"github.com/prism-lb/prism/internal/balancer"
-	"github.com/prism-lb/prism/internal/bmv2"
-	"github.com/prism-lb/prism/internal/lab"
-	"github.com/prism-lb/prism/internal/localredis"
-	"github.com/prism-lb/prism/internal/need"
+	"github.com/prism-lb/prism/internal/core"
+	"github.com/prism-lb/prism/internal/dev/bmv2"
+	"github.com/prism-lb/prism/internal/dev/lab"
+	"github.com/prism-lb/prism/internal/dev/localredis"
+	"github.com/prism-lb/prism/internal/dev/need"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
 
@@ -39,7 +39,7 @@ type setup struct {
 	noRoutes bool // SONiC's route and neighbour tables are empty
 	embedded bool // the agent runs the XDP switch itself
 	proxied  bool // P4Runtime goes through a proxy
-	without  balancer.Safeguard
+	without  core.Safeguard
 }
 
 var (

@@ -8,8 +8,8 @@ import (
 	"os"
 	"time"
 
-	"github.com/prism-lb/prism/internal/lab"
-	"github.com/prism-lb/prism/internal/need"
+	"github.com/prism-lb/prism/internal/dev/lab"
+	"github.com/prism-lb/prism/internal/dev/need"
 )
 
 // This file makes connections, and judges what became of them.

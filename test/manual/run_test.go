@@ -9,8 +9,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/prism-lb/prism/internal/lab"
-	"github.com/prism-lb/prism/internal/need"
+	"github.com/prism-lb/prism/internal/dev/lab"
+	"github.com/prism-lb/prism/internal/dev/need"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
 

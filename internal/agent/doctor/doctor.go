@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/prism-lb/prism/internal/admin"
+	"github.com/prism-lb/prism/internal/agent/admin"
 )
 
 // maxFindings bounds one check's list, which may be about thousands of servers.

@@ -6,11 +6,11 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/prism-lb/prism/internal/admin"
-	"github.com/prism-lb/prism/internal/agent/agenttest"
+	"github.com/prism-lb/prism/internal/agent/admin"
 	"github.com/prism-lb/prism/internal/agent/doctor"
-	"github.com/prism-lb/prism/internal/pipeline"
-	"github.com/prism-lb/prism/internal/pipeline/pipetest"
+	"github.com/prism-lb/prism/internal/dataplane/pipeline"
+	"github.com/prism-lb/prism/internal/dev/agenttest"
+	"github.com/prism-lb/prism/internal/dev/pipetest"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
 

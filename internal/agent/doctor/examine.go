@@ -7,12 +7,12 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/prism-lb/prism/internal/admin"
+	"github.com/prism-lb/prism/internal/agent/admin"
 	"github.com/prism-lb/prism/internal/agent/report"
-	"github.com/prism-lb/prism/internal/balancer"
-	"github.com/prism-lb/prism/internal/pipeline"
-	"github.com/prism-lb/prism/internal/target"
-	"github.com/prism-lb/prism/internal/xdp"
+	"github.com/prism-lb/prism/internal/core"
+	"github.com/prism-lb/prism/internal/dataplane/p4client"
+	"github.com/prism-lb/prism/internal/dataplane/pipeline"
+	"github.com/prism-lb/prism/internal/dataplane/xdp"
 	"github.com/prism-lb/prism/pkg/config"
 )
 
@@ -25,7 +25,7 @@ type Tables interface {
 // Patient is an agent, as it is at one moment.
 type Patient struct {
 	View    *report.View
-	Desired *balancer.Desired // nil before there is a configuration
+	Desired *core.Desired // nil before there is a configuration
 	// Trouble is why the configuration is not being followed, and HeldRows counts
 	// the rows that are in force although Redis has lost them.
 	Trouble  error
@@ -70,7 +70,7 @@ func (p Patient) target() []admin.Finding {
 	switch {
 	case p.Target != nil:
 		return append(link.result("connected to %s", p.Address), program.result("it has every table, action and field that the agent needs")...)
-	case errors.Is(p.LinkErr, target.ErrIncompatible):
+	case errors.Is(p.LinkErr, p4client.ErrIncompatible):
 		program.fail(p.LinkErr.Error(), "load this release's prism.p4, or start the agent with --replace-pipeline, which empties the target's tables")
 		return program.findings
 	case p.LinkErr != nil:
@@ -86,14 +86,14 @@ func (p Patient) vips() []admin.Finding {
 	for _, v := range p.View.Status.VIPs {
 		name := v.Config.Name
 		switch {
-		case v.State == balancer.VIPError:
+		case v.State == core.VIPError:
 			c.fail("VIP "+name+": "+v.Reason, "undo the change or mend the target; `prism show vips` follows it")
-		case !v.Serving && !v.Deleted && v.State != balancer.VIPUpdating:
+		case !v.Serving && !v.Deleted && v.State != core.VIPUpdating:
 			c.fail("VIP "+name+" has no server that takes new connections", "add or enable one: `prism config dip add "+v.Config.Pool+" ADDRESS`")
 		case v.IncompleteBins > 0:
 			c.warn(fmt.Sprintf("VIP %s has %d incomplete bins, which cannot move", name, v.IncompleteBins),
 				"wait for them to be relearned, which takes idle_timeout at most; `prism show bins "+name+"` has the times")
-		case v.State == balancer.VIPWaiting:
+		case v.State == core.VIPWaiting:
 			c.warn("VIP "+name+" waits: "+v.Reason, "it goes on by itself once that has passed; `prism show connections "+name+"` lists what is left")
 		}
 	}
@@ -107,7 +107,7 @@ func (p Patient) returnPath() []admin.Finding {
 	for _, v := range p.View.Status.VIPs {
 		var silent []string
 		for _, d := range v.DIPs {
-			if d.Unanswered && d.State != balancer.DIPFailed {
+			if d.Unanswered && d.State != core.DIPFailed {
 				silent = append(silent, d.Name)
 			}
 		}

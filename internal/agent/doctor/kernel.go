@@ -7,8 +7,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/prism-lb/prism/internal/admin"
-	"github.com/prism-lb/prism/internal/xdp"
+	"github.com/prism-lb/prism/internal/agent/admin"
+	"github.com/prism-lb/prism/internal/dataplane/xdp"
 	"github.com/prism-lb/prism/pkg/config"
 )
 

@@ -7,9 +7,9 @@ import (
 
 	"github.com/vishvananda/netlink"
 
-	"github.com/prism-lb/prism/internal/admin"
-	"github.com/prism-lb/prism/internal/agent/agenttest"
-	"github.com/prism-lb/prism/internal/pipeline/pipetest"
+	"github.com/prism-lb/prism/internal/agent/admin"
+	"github.com/prism-lb/prism/internal/dev/agenttest"
+	"github.com/prism-lb/prism/internal/dev/pipetest"
 )
 
 // sysctl applies settings such as "net.ipv4.ip_forward=1" to the test's namespace.

@@ -8,13 +8,13 @@ import (
 
 	"github.com/sirupsen/logrus"
 
-	"github.com/prism-lb/prism/internal/admin"
-	"github.com/prism-lb/prism/internal/agent/agenttest"
-	"github.com/prism-lb/prism/internal/p4rt"
-	"github.com/prism-lb/prism/internal/p4rt/p4config"
-	"github.com/prism-lb/prism/internal/p4rt/p4v1"
-	"github.com/prism-lb/prism/internal/pipeline/pipetest"
-	"github.com/prism-lb/prism/internal/wire"
+	"github.com/prism-lb/prism/internal/agent/admin"
+	"github.com/prism-lb/prism/internal/dataplane/p4codec"
+	"github.com/prism-lb/prism/internal/dataplane/p4rt"
+	"github.com/prism-lb/prism/internal/dataplane/p4rt/p4config"
+	"github.com/prism-lb/prism/internal/dataplane/p4rt/p4v1"
+	"github.com/prism-lb/prism/internal/dev/agenttest"
+	"github.com/prism-lb/prism/internal/dev/pipetest"
 )
 
 // otherProgram is an idle target with a pipeline of its own. An agent that wrote to it would panic.
@@ -34,7 +34,7 @@ func (o otherProgram) Rewind()                                  {}
 
 func TestPipeline(t *testing.T) {
 	const lacking = "migrated_connection"
-	config, err := wire.Embedded()
+	config, err := p4codec.Embedded()
 	pipetest.Must(t, err)
 	config.Cookie.Cookie++
 	config.P4Info.Tables = slices.DeleteFunc(config.P4Info.Tables, func(table *p4config.Table) bool { return table.Preamble.Alias == lacking })

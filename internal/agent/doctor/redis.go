@@ -8,8 +8,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/prism-lb/prism/internal/admin"
-	"github.com/prism-lb/prism/internal/state"
+	"github.com/prism-lb/prism/internal/agent/admin"
+	"github.com/prism-lb/prism/internal/sonic/statedb"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
 
@@ -103,7 +103,7 @@ func configuration(ctx context.Context, conf, stateDB *sonic.DB) []admin.Finding
 		c.warn("CONFIG_DB is not marked as loaded, so changes are ignored",
 			fmt.Sprintf("let `config reload` finish; on plain Linux, load the configuration and run: %s SET %s 1", redisCLI(conf), sonic.InitializedKey))
 	}
-	errs, err := state.ReadErrors(ctx, stateDB)
+	errs, err := statedb.ReadErrors(ctx, stateDB)
 	if err != nil {
 		c.fail(err.Error(), "check Redis's log")
 	}
@@ -115,7 +115,7 @@ func configuration(ctx context.Context, conf, stateDB *sonic.DB) []admin.Finding
 
 func askAgent(ctx context.Context, stateDB *sonic.DB) []admin.Finding {
 	c := &check{name: "agent"}
-	agent, err := state.ReadAgent(ctx, stateDB)
+	agent, err := statedb.ReadAgent(ctx, stateDB)
 	if err != nil {
 		c.fail(err.Error(), "delete that key; the agent writes it again")
 		return c.findings

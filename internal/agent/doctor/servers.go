@@ -6,9 +6,9 @@ import (
 
 	"github.com/vishvananda/netlink"
 
-	"github.com/prism-lb/prism/internal/admin"
+	"github.com/prism-lb/prism/internal/agent/admin"
 	"github.com/prism-lb/prism/internal/agent/report"
-	"github.com/prism-lb/prism/internal/balancer"
+	"github.com/prism-lb/prism/internal/core"
 	"github.com/prism-lb/prism/pkg/config"
 )
 
@@ -24,7 +24,7 @@ func (p Patient) servers() []admin.Finding {
 			count++
 			subject := fmt.Sprintf("%s (%v) of VIP %s", d.Name, d.Addr, v.Config.Name)
 			route, resolved := p.Desired.Routes[d.Addr.Addr()]
-			verdict := p.Desired.Health[balancer.Member{Of: v.Config.Name, Name: d.Name}]
+			verdict := p.Desired.Health[core.Member{Of: v.Config.Name, Name: d.Name}]
 			switch {
 			case route.Unreachable != "":
 				c.fail(subject+" is unreachable: "+route.Unreachable, "check its link, route and neighbour: `show ip route`, `show arp`")
@@ -34,7 +34,7 @@ func (p Patient) servers() []admin.Finding {
 				c.fail(subject+" is unreachable: the kernel has no route to it", "add one with `ip route add`, or correct the server's address")
 			case verdict.Failed:
 				c.fail(subject+" fails its health check: "+verdict.Reason, "mend the server, or the health_ fields of pool "+v.Config.Pool)
-			case d.State == balancer.DIPActive && d.Bins == 0 && v.State == balancer.VIPActive:
+			case d.State == core.DIPActive && d.Bins == 0 && v.State == core.VIPActive:
 				c.warn(subject+" has no bins", "raise its weight, or the VIP's bins")
 			}
 		}

@@ -8,8 +8,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/prism-lb/prism/internal/admin"
-	"github.com/prism-lb/prism/internal/pipeline"
+	"github.com/prism-lb/prism/internal/agent/admin"
+	"github.com/prism-lb/prism/internal/dataplane/pipeline"
 )
 
 // A difference must be there in every one of looks, lookGap apart: a write that

@@ -7,7 +7,7 @@ import (
 	"regexp"
 	"sync"
 
-	"github.com/prism-lb/prism/internal/xdp"
+	"github.com/prism-lb/prism/internal/dataplane/xdp"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
 

@@ -15,10 +15,10 @@ import (
 
 	"github.com/sirupsen/logrus"
 
-	"github.com/prism-lb/prism/internal/device"
-	"github.com/prism-lb/prism/internal/orchagent"
-	"github.com/prism-lb/prism/internal/p4rt"
-	"github.com/prism-lb/prism/internal/xdp"
+	"github.com/prism-lb/prism/internal/dataplane/p4rt"
+	"github.com/prism-lb/prism/internal/dataplane/p4server"
+	"github.com/prism-lb/prism/internal/dataplane/xdp"
+	"github.com/prism-lb/prism/internal/sonic/orchagent"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
 
@@ -103,7 +103,7 @@ func Start(ctx context.Context, o Options) (_ *Switch, err error) {
 		return nil, err
 	}
 	s.running.Go(func() {
-		if err := device.Serve(life, listener, s.plane, device.Options{DeviceID: o.DeviceID, Log: o.Log}); err != nil {
+		if err := p4server.Serve(life, listener, s.plane, p4server.Options{DeviceID: o.DeviceID, Log: o.Log}); err != nil {
 			o.Log.Errorf("the XDP switch: %v", err)
 		}
 	})

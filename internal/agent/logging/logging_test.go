@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/prism-lb/prism/internal/redistest"
+	"github.com/prism-lb/prism/internal/dev/redistest"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
 

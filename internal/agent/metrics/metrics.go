@@ -8,8 +8,8 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
-	"github.com/prism-lb/prism/internal/balancer"
-	"github.com/prism-lb/prism/internal/state"
+	"github.com/prism-lb/prism/internal/core"
+	"github.com/prism-lb/prism/internal/sonic/statedb"
 )
 
 // Collector is a prometheus.Collector of the latest report. Its zero value has none.
@@ -18,12 +18,12 @@ type Collector struct {
 }
 
 type reading struct {
-	*state.Report
-	totals balancer.Totals
+	*statedb.Report
+	totals core.Totals
 }
 
 // Set replaces the report, which must not change afterwards.
-func (c *Collector) Set(r *state.Report, t balancer.Totals) { c.latest.Store(&reading{r, t}) }
+func (c *Collector) Set(r *statedb.Report, t core.Totals) { c.latest.Store(&reading{r, t}) }
 
 // Describe describes nothing, which leaves the collector unchecked.
 func (c *Collector) Describe(chan<- *prometheus.Desc) {}
@@ -41,7 +41,7 @@ func (c *Collector) Collect(out chan<- prometheus.Metric) {
 func (e emitter) agent(r *reading) {
 	a, t := r.Agent, r.totals
 	e.gauge("info", "The agent's version.", 1, "version", a.Version)
-	e.gauge("running", "Whether the agent is configured and in charge of its target.", flag(a.Status == state.Running))
+	e.gauge("running", "Whether the agent is configured and in charge of its target.", flag(a.Status == statedb.Running))
 	e.gauge("heartbeat_timestamp_seconds", "When these figures were taken.", float64(a.Heartbeat))
 	e.gauge("config_errors", "Rows of the configuration that are refused.", float64(len(r.Errors)))
 	e.gauge("sct_entries", "Connections that are tracked.", float64(a.SCTEntries))
@@ -60,7 +60,7 @@ func (e emitter) agent(r *reading) {
 	e.counter("dropped_syns_total", "Held SYNs dropped past the cap.", t.DroppedSYNs)
 	e.counter("write_errors_total", "Writes that the target refused.", t.WriteErrors)
 	for reason, packets := range r.Drops {
-		if state.Dropped(reason) {
+		if statedb.Dropped(reason) {
 			e.counter("dropped_packets_total", "Packets that the data plane dropped.", packets, "reason", reason)
 		} else {
 			e.counter("passed_packets_total", "Packets that the data plane could not read, and passed on.", packets, "reason", reason)
@@ -85,7 +85,7 @@ func (e emitter) holdTimes(counts []uint64) {
 
 func (e emitter) vips(r *reading) {
 	for _, v := range r.VIPs {
-		for _, status := range []balancer.VIPState{balancer.VIPActive, balancer.VIPUpdating, balancer.VIPWaiting, balancer.VIPError} {
+		for _, status := range []core.VIPState{core.VIPActive, core.VIPUpdating, core.VIPWaiting, core.VIPError} {
 			e.gauge("vip_status", "1 for the VIP's status.", flag(v.Status == string(status)), "vip", v.Name, "status", string(status))
 		}
 		e.gauge("vip_serving", "Whether a new connection would reach a server.", flag(v.Serving), "vip", v.Name)

@@ -7,8 +7,8 @@ import (
 
 	"github.com/sirupsen/logrus"
 
-	"github.com/prism-lb/prism/internal/balancer"
-	"github.com/prism-lb/prism/internal/state"
+	"github.com/prism-lb/prism/internal/core"
+	"github.com/prism-lb/prism/internal/sonic/statedb"
 )
 
 // lossInterval spaces out the lines about counts that go on rising.
@@ -18,10 +18,10 @@ const lossInterval = 10 * time.Second
 type Journal struct {
 	Log logrus.FieldLogger
 
-	agent    state.Agent
+	agent    statedb.Agent
 	vips     map[string]vipNote
-	dips     []state.DIP
-	totals   balancer.Totals
+	dips     []statedb.DIP
+	totals   core.Totals
 	totalsAt time.Time
 }
 
@@ -32,7 +32,7 @@ type vipNote struct {
 }
 
 // Note takes the next report, and the view that it was built from.
-func (j *Journal) Note(r *state.Report, v *View) {
+func (j *Journal) Note(r *statedb.Report, v *View) {
 	if a := r.Agent; a.Status != j.agent.Status || a.Reason != j.agent.Reason {
 		j.agent = a
 		j.status("the agent", a.Status, a.Reason)
@@ -48,18 +48,18 @@ func (j *Journal) Note(r *state.Report, v *View) {
 func (j *Journal) status(subject, status, reason string) {
 	text := strings.TrimSuffix(subject+": "+status+": "+reason, ": ")
 	switch status {
-	case state.Failed:
+	case statedb.Failed:
 		j.Log.Error(text)
-	case state.Waiting, string(balancer.DIPFailed):
+	case statedb.Waiting, string(core.DIPFailed):
 		j.Log.Warn(text)
-	case string(balancer.VIPUpdating):
+	case string(core.VIPUpdating):
 		j.Log.Debug(text)
 	default:
 		j.Log.Info(text)
 	}
 }
 
-func (j *Journal) noteVIPs(r *state.Report) {
+func (j *Journal) noteVIPs(r *statedb.Report) {
 	notes := make(map[string]vipNote, len(r.VIPs))
 	for i, vip := range r.VIPs {
 		note, u, sct := j.vips[vip.Name], r.Updates[i], r.SCTs[i]
@@ -85,19 +85,19 @@ func (j *Journal) noteVIPs(r *state.Report) {
 	j.vips = notes
 }
 
-func (j *Journal) noteDIPs(r *state.Report) {
+func (j *Journal) noteDIPs(r *statedb.Report) {
 	before := j.dips
 	j.dips = r.DIPs
-	if slices.EqualFunc(before, r.DIPs, func(a, b state.DIP) bool { return a.Status == b.Status && a.Name == b.Name && a.VIP == b.VIP }) {
+	if slices.EqualFunc(before, r.DIPs, func(a, b statedb.DIP) bool { return a.Status == b.Status && a.Name == b.Name && a.VIP == b.VIP }) {
 		return
 	}
-	statuses := make(map[balancer.Member]string, len(before))
+	statuses := make(map[core.Member]string, len(before))
 	for _, d := range before {
-		statuses[balancer.Member{Of: d.VIP, Name: d.Name}] = d.Status
+		statuses[core.Member{Of: d.VIP, Name: d.Name}] = d.Status
 	}
 	for _, d := range r.DIPs {
 		// A start lists only the servers that are out of the ordinary.
-		if statuses[balancer.Member{Of: d.VIP, Name: d.Name}] != d.Status && (before != nil || d.Status != string(balancer.DIPActive)) {
+		if statuses[core.Member{Of: d.VIP, Name: d.Name}] != d.Status && (before != nil || d.Status != string(core.DIPActive)) {
 			j.status("server "+d.Name+" of VIP "+d.VIP, d.Status, d.Reason)
 		}
 	}

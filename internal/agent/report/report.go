@@ -10,16 +10,16 @@ import (
 	"time"
 
 	"github.com/prism-lb/prism/internal/agent/source"
-	"github.com/prism-lb/prism/internal/balancer"
-	"github.com/prism-lb/prism/internal/state"
+	"github.com/prism-lb/prism/internal/core"
+	"github.com/prism-lb/prism/internal/sonic/statedb"
 	"github.com/prism-lb/prism/pkg/config"
 )
 
 // View is the core at one moment. Nothing in it changes afterwards.
 type View struct {
 	At     time.Time
-	Status balancer.Status
-	Pins   []balancer.Connection
+	Status core.Status
+	Pins   []core.Connection
 	// Source is the configuration that Status answers to; nil before the first.
 	Source *source.Snapshot
 	// Adopted says that the core has had the target's tables, and Connected
@@ -34,7 +34,7 @@ func (v *View) Settled() bool { return v.Source != nil && v.Adopted }
 // Updating reports whether a VIP's status is about to change.
 func (v *View) Updating() bool {
 	return v.Connected && v.Source != nil &&
-		slices.ContainsFunc(v.Status.VIPs, func(s balancer.VIPStatus) bool { return s.State == balancer.VIPUpdating })
+		slices.ContainsFunc(v.Status.VIPs, func(s core.VIPStatus) bool { return s.State == core.VIPUpdating })
 }
 
 // Builder makes reports. It is for one goroutine.
@@ -43,24 +43,24 @@ type Builder struct {
 }
 
 // Build returns the report of a view. agent has the fields that the core does not know.
-func (b *Builder) Build(agent state.Agent, v *View, traffic *Traffic) *state.Report {
+func (b *Builder) Build(agent statedb.Agent, v *View, traffic *Traffic) *statedb.Report {
 	s, t := &v.Status, &v.Status.Totals
 	agent.Heartbeat, agent.LongestPause = v.At.Unix(), v.LongestPause.Microseconds()
 	agent.SCTEntries, agent.SCTCapacity = s.Entries, s.MaxEntries
 	agent.MCTEntries, agent.MCTTests, agent.MCTCapacity = s.Pins, s.Tests, s.PinCapacity
 	agent.Events, agent.LostEvents, agent.Untracked, agent.Cut = t.Events, t.LostEvents, t.Refused, t.Cut
 	agent.HeldSYNs, agent.DroppedSYNs, agent.WriteErrors = t.HeldSYNs, t.DroppedSYNs, t.WriteErrors
-	r := &state.Report{Agent: agent, Drops: traffic.drops, Pins: b.pins(v)}
+	r := &statedb.Report{Agent: agent, Drops: traffic.drops, Pins: b.pins(v)}
 
 	if r.Partial = !v.Settled(); v.Source == nil {
 		return r
 	}
 	for _, e := range v.Source.Errors {
-		r.Errors = append(r.Errors, state.Error{Key: e.Key, Reason: e.Reason})
+		r.Errors = append(r.Errors, statedb.Error{Key: e.Key, Reason: e.Reason})
 	}
 	if r.Partial {
 		for _, vip := range v.Source.Config.VIPs {
-			r.VIPs = append(r.VIPs, vipRow(&balancer.VIPStatus{Config: vip, State: balancer.VIPWaiting, Reason: agent.Reason}, traffic))
+			r.VIPs = append(r.VIPs, vipRow(&core.VIPStatus{Config: vip, State: core.VIPWaiting, Reason: agent.Reason}, traffic))
 		}
 		return r
 	}
@@ -69,8 +69,8 @@ func (b *Builder) Build(agent state.Agent, v *View, traffic *Traffic) *state.Rep
 	for i := range s.VIPs {
 		servers += len(s.VIPs[i].DIPs)
 	}
-	r.DIPs = make([]state.DIP, 0, servers)
-	r.VIPs, r.SCTs, r.Updates = make([]state.VIP, 0, len(s.VIPs)), make([]state.SCT, 0, len(s.VIPs)), make([]state.Update, 0, len(s.VIPs))
+	r.DIPs = make([]statedb.DIP, 0, servers)
+	r.VIPs, r.SCTs, r.Updates = make([]statedb.VIP, 0, len(s.VIPs)), make([]statedb.SCT, 0, len(s.VIPs)), make([]statedb.Update, 0, len(s.VIPs))
 	for i := range s.VIPs {
 		vip := &s.VIPs[i]
 		row, pool := vipRow(vip, traffic), v.Source.Config.Pools[vip.Config.Pool]
@@ -79,27 +79,27 @@ func (b *Builder) Build(agent state.Agent, v *View, traffic *Traffic) *state.Rep
 			row.Pinned += vip.DIPs[j].Pinned
 		}
 		if !v.Connected {
-			row.Status, row.Reason = string(balancer.VIPWaiting), agent.Reason
+			row.Status, row.Reason = string(core.VIPWaiting), agent.Reason
 		}
 		r.VIPs, r.SCTs, r.Updates = append(r.VIPs, row), append(r.SCTs, sctRow(vip)), append(r.Updates, updateRow(vip))
 	}
 	return r
 }
 
-func vipRow(v *balancer.VIPStatus, traffic *Traffic) state.VIP {
+func vipRow(v *core.VIPStatus, traffic *Traffic) statedb.VIP {
 	c, sent := v.Config, traffic.of(v.Config.Name, "")
-	return state.VIP{
+	return statedb.VIP{
 		Name: c.Name, Status: string(v.State), Reason: v.Reason,
 		Address: c.Address.String(), Port: c.Port, Mode: string(c.Mode), Pool: c.Pool, Bins: c.Bins,
 		Serving: v.Serving, Deleted: v.Deleted, Connections: v.Connections, Packets: sent.Packets, Bytes: sent.Bytes,
 	}
 }
 
-func dipRow(v *balancer.VIPStatus, d *balancer.DIPStatus, pool config.Pool, traffic *Traffic) state.DIP {
+func dipRow(v *core.VIPStatus, d *core.DIPStatus, pool config.Pool, traffic *Traffic) statedb.DIP {
 	sent := traffic.of(v.Config.Name, d.Name)
-	row := state.DIP{
+	row := statedb.DIP{
 		VIP: v.Config.Name, Name: d.Name, Status: string(d.State), Reason: d.Reason,
-		Pool: v.Config.Pool, Address: d.Addr.Addr().String(), Port: d.Addr.Port(), AdminStatus: state.AdminDeleted,
+		Pool: v.Config.Pool, Address: d.Addr.Addr().String(), Port: d.Addr.Port(), AdminStatus: statedb.AdminDeleted,
 		Bins: d.Bins, Connections: d.Connections, Pinned: d.Pinned, Packets: sent.Packets, Bytes: sent.Bytes,
 	}
 	if c, ok := Row(pool, d.Name); ok {
@@ -117,28 +117,28 @@ func Row(pool config.Pool, name string) (config.DIP, bool) {
 	return pool.DIPs[i], true
 }
 
-func sctRow(v *balancer.VIPStatus) state.SCT {
-	return state.SCT{
+func sctRow(v *core.VIPStatus) statedb.SCT {
+	return statedb.SCT{
 		VIP: v.Config.Name, Connections: v.Connections,
-		HalfOpen: v.States[balancer.HalfOpen], Active: v.States[balancer.Active], HalfClosed: v.States[balancer.HalfClosed],
-		OnlyFIN: v.States[balancer.OnlyFIN], UnderTest: v.States[balancer.UnderTest], Closing: v.States[balancer.Closing],
+		HalfOpen: v.States[core.HalfOpen], Active: v.States[core.Active], HalfClosed: v.States[core.HalfClosed],
+		OnlyFIN: v.States[core.OnlyFIN], UnderTest: v.States[core.UnderTest], Closing: v.States[core.Closing],
 		IncompleteBins: v.IncompleteBins, RelearnLeft: secondsUp(v.RelearnLeft),
 		MeanLifetime: roundedSeconds(v.MeanLifetime), LongLived: v.LongLived,
 	}
 }
 
-func updateRow(v *balancer.VIPStatus) state.Update {
+func updateRow(v *core.VIPStatus) statedb.Update {
 	u := v.Update
-	return state.Update{
+	return statedb.Update{
 		VIP: v.Config.Name, Serial: u.Serial, BinsMoved: u.BinsMoved, BinsLeft: u.BinsLeft,
 		Pinned: u.Pinned, Rounds: u.Rounds, HeldSYNs: u.HeldSYNs, Duration: u.Duration.Milliseconds(),
 	}
 }
 
-func (b *Builder) pins(v *View) []state.Pin {
-	rows, since := make([]state.Pin, len(v.Pins)), make(map[[2]string]int64, len(v.Pins))
+func (b *Builder) pins(v *View) []statedb.Pin {
+	rows, since := make([]statedb.Pin, len(v.Pins)), make(map[[2]string]int64, len(v.Pins))
 	for i, c := range v.Pins {
-		row := state.Pin{VIP: c.VIP, Signature: c.Sig.String(), DIP: c.DIP, Bin: c.Bin, Client: client(c)}
+		row := statedb.Pin{VIP: c.VIP, Signature: c.Sig.String(), DIP: c.DIP, Bin: c.Bin, Client: client(c)}
 		// The core's ages are coarse. A time that wavered would be written again and again.
 		key := [2]string{row.VIP, row.Signature}
 		row.Since = v.At.Add(-c.PinnedFor).Unix()
@@ -152,7 +152,7 @@ func (b *Builder) pins(v *View) []state.Pin {
 }
 
 // client names a connection's client. Of an IPv6 address only the CRC-32 is known.
-func client(c balancer.Connection) string {
+func client(c core.Connection) string {
 	if c.Client.Addr().IsValid() {
 		return c.Client.String()
 	}

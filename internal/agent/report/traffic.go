@@ -1,15 +1,15 @@
 package report
 
 import (
-	"github.com/prism-lb/prism/internal/balancer"
-	"github.com/prism-lb/prism/internal/pipeline"
+	"github.com/prism-lb/prism/internal/core"
+	"github.com/prism-lb/prism/internal/dataplane/pipeline"
 )
 
 // Traffic keeps totals by name. The target counts by id, and its counts neither
 // start again when an id changes hands nor survive its own restart. The zero
 // Traffic is empty.
 type Traffic struct {
-	totals map[balancer.Member]*total // a VIP's own has no Name
+	totals map[core.Member]*total // a VIP's own has no Name
 	// unowned is the last reading of each id that has no owner.
 	unowned map[counter]pipeline.Traffic
 	drops   map[string]uint64
@@ -29,19 +29,19 @@ type total struct {
 }
 
 // Add takes a reading of the target's counters, whose ids are explained by vips.
-func (t *Traffic) Add(vips []balancer.VIPStatus, c pipeline.Counters) {
+func (t *Traffic) Add(vips []core.VIPStatus, c pipeline.Counters) {
 	if t.totals == nil {
-		t.totals, t.unowned = map[balancer.Member]*total{}, map[counter]pipeline.Traffic{}
+		t.totals, t.unowned = map[core.Member]*total{}, map[counter]pipeline.Traffic{}
 	}
 	t.round++
 	t.drops = c.Reasons
-	each := func(visit func(balancer.Member, counter, pipeline.Traffic)) {
+	each := func(visit func(core.Member, counter, pipeline.Traffic)) {
 		for i := range vips {
 			v := &vips[i]
-			visit(balancer.Member{Of: v.Config.Name}, counter{vip: v.ID}, c.VIPs[v.ID])
+			visit(core.Member{Of: v.Config.Name}, counter{vip: v.ID}, c.VIPs[v.ID])
 			for j := range v.DIPs {
 				d := &v.DIPs[j]
-				visit(balancer.Member{Of: v.Config.Name, Name: d.Name}, counter{dip: d.ID}, c.DIPs[d.ID])
+				visit(core.Member{Of: v.Config.Name, Name: d.Name}, counter{dip: d.ID}, c.DIPs[d.ID])
 			}
 		}
 	}
@@ -56,7 +56,7 @@ func (t *Traffic) Add(vips []balancer.VIPStatus, c pipeline.Counters) {
 	each(t.count)
 }
 
-func (t *Traffic) keep(name balancer.Member, id counter, _ pipeline.Traffic) {
+func (t *Traffic) keep(name core.Member, id counter, _ pipeline.Traffic) {
 	sum := t.totals[name]
 	if sum == nil {
 		sum = new(total)
@@ -74,7 +74,7 @@ func (t *Traffic) giveUp(sum *total) {
 	sum.counter = counter{}
 }
 
-func (t *Traffic) count(name balancer.Member, id counter, now pipeline.Traffic) {
+func (t *Traffic) count(name core.Member, id counter, now pipeline.Traffic) {
 	if id == (counter{}) {
 		return
 	}
@@ -92,7 +92,7 @@ func (t *Traffic) count(name balancer.Member, id counter, now pipeline.Traffic) 
 }
 
 func (t *Traffic) of(vip, dip string) pipeline.Traffic {
-	if sum := t.totals[balancer.Member{Of: vip, Name: dip}]; sum != nil {
+	if sum := t.totals[core.Member{Of: vip, Name: dip}]; sum != nil {
 		return sum.Traffic
 	}
 	return pipeline.Traffic{}

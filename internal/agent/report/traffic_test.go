@@ -3,8 +3,8 @@ package report
 import (
 	"testing"
 
-	"github.com/prism-lb/prism/internal/balancer"
-	"github.com/prism-lb/prism/internal/pipeline"
+	"github.com/prism-lb/prism/internal/core"
+	"github.com/prism-lb/prism/internal/dataplane/pipeline"
 )
 
 func TestTrafficFollowsNamesNotIDs(t *testing.T) {
@@ -24,7 +24,7 @@ func TestTrafficFollowsNamesNotIDs(t *testing.T) {
 		{"another server takes its first id", "b", 1, 12, 7},
 		{"and a third that id, within one reading", "c", 1, 20, 8},
 	} {
-		vips := []balancer.VIPStatus{{ID: 1, DIPs: []balancer.DIPStatus{{Name: step.name, ID: step.id}}}}
+		vips := []core.VIPStatus{{ID: 1, DIPs: []core.DIPStatus{{Name: step.name, ID: step.id}}}}
 		vips[0].Config.Name = "web"
 		traffic.Add(vips, pipeline.Counters{DIPs: map[pipeline.DIPID]pipeline.Traffic{step.id: {Packets: step.reading}}})
 		if got := traffic.of("web", step.name).Packets; got != step.want {

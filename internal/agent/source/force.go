@@ -4,7 +4,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/prism-lb/prism/internal/balancer"
+	"github.com/prism-lb/prism/internal/core"
 	"github.com/prism-lb/prism/pkg/config"
 )
 
@@ -22,8 +22,8 @@ type force struct {
 }
 
 // apply returns the forces that hold under c.
-func (fs forces) apply(c config.Config, separator string) (vips map[string]bool, dips map[balancer.Member]bool) {
-	vips, dips = map[string]bool{}, map[balancer.Member]bool{}
+func (fs forces) apply(c config.Config, separator string) (vips map[string]bool, dips map[core.Member]bool) {
+	vips, dips = map[string]bool{}, map[core.Member]bool{}
 	for key, f := range fs {
 		switch parts := strings.SplitN(key, separator, 3); {
 		case len(parts) == 2 && parts[0] == "vip":
@@ -32,7 +32,7 @@ func (fs forces) apply(c config.Config, separator string) (vips map[string]bool,
 			}
 		case len(parts) == 3 && parts[0] == "dip":
 			if f.coversDIP(inService(c.Pools[parts[1]], parts[2])) {
-				dips[balancer.Member{Of: parts[1], Name: parts[2]}] = true
+				dips[core.Member{Of: parts[1], Name: parts[2]}] = true
 			}
 		}
 	}

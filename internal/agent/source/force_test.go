@@ -3,7 +3,7 @@ package source
 import (
 	"testing"
 
-	"github.com/prism-lb/prism/internal/balancer"
+	"github.com/prism-lb/prism/internal/core"
 	"github.com/prism-lb/prism/pkg/config"
 )
 
@@ -23,7 +23,7 @@ func TestForceCoversOneChange(t *testing.T) {
 			VIPs:  map[string]config.VIP{"web": {Name: "web", Bins: step.bins}},
 			Pools: map[string]config.Pool{"pool": {DIPs: []config.DIP{{Name: "s1", Weight: 1, AdminStatus: step.admin}}}},
 		}, "|")
-		if dip := dips[balancer.Member{Of: "pool", Name: "s1"}]; vips["web"] != step.vip || dip != step.dip {
+		if dip := dips[core.Member{Of: "pool", Name: "s1"}]; vips["web"] != step.vip || dip != step.dip {
 			t.Errorf("step %d: forced are %v and %v", i, vips, dips)
 		}
 	}

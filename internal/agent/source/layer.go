@@ -3,7 +3,7 @@ package source
 import (
 	"time"
 
-	"github.com/prism-lb/prism/internal/state"
+	"github.com/prism-lb/prism/internal/sonic/statedb"
 	"github.com/prism-lb/prism/pkg/config"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
@@ -14,7 +14,7 @@ type layer struct {
 	rows    config.Rows
 	changed config.Rows          // since the resolver last saw them; nil is a row that is gone
 	held    map[string]time.Time // when each row was lost
-	sum     state.Sum            // of the rows that are really there
+	sum     statedb.Sum          // of the rows that are really there
 	read    bool                 // rows are Redis's, and no longer the saved ones
 	err     error                // why the database is not being followed
 }

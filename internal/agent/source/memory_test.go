@@ -5,8 +5,8 @@ import (
 	"reflect"
 	"testing"
 
-	"github.com/prism-lb/prism/internal/agent/store"
-	"github.com/prism-lb/prism/internal/config/configtest"
+	"github.com/prism-lb/prism/internal/agent/statedir"
+	"github.com/prism-lb/prism/internal/dev/configtest"
 	"github.com/prism-lb/prism/pkg/config"
 )
 
@@ -32,7 +32,7 @@ func FuzzAppendJSONMeansWhatMarshalDoes(f *testing.F) {
 
 // BenchmarkSave saves the rows of 100 VIPs and 10,000 servers.
 func BenchmarkSave(b *testing.B) {
-	dir, err := store.Open(b.Context(), b.TempDir(), nil)
+	dir, err := statedir.Open(b.Context(), b.TempDir(), nil)
 	if err != nil {
 		b.Fatal(err)
 	}

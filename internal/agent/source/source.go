@@ -14,10 +14,10 @@ import (
 
 	"github.com/sirupsen/logrus"
 
-	"github.com/prism-lb/prism/internal/balancer"
 	"github.com/prism-lb/prism/internal/config/resolver"
 	"github.com/prism-lb/prism/internal/config/schema"
-	"github.com/prism-lb/prism/internal/state"
+	"github.com/prism-lb/prism/internal/core"
+	"github.com/prism-lb/prism/internal/sonic/statedb"
 	"github.com/prism-lb/prism/pkg/config"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
@@ -29,10 +29,10 @@ const Patience = 2 * time.Second
 type Snapshot struct {
 	Config config.Config
 	Errors []*config.RowError
-	// Digest is the state.Digest of CONFIG_DB's rows, or empty before they are read.
+	// Digest is the statedb.Digest of CONFIG_DB's rows, or empty before they are read.
 	Digest    string
 	ForceVIPs map[string]bool
-	ForceDIPs map[balancer.Member]bool
+	ForceDIPs map[core.Member]bool
 }
 
 // Options are a Source's surroundings.
@@ -205,7 +205,7 @@ func (s *Source) Preview(rows config.Rows) config.Config {
 }
 
 func (s *Source) watchForces(ctx context.Context) {
-	s.o.State.Watch(ctx, sonic.WatchOptions{Tables: []string{state.ForceTable}, OnChange: func(changes []sonic.Change) {
+	s.o.State.Watch(ctx, sonic.WatchOptions{Tables: []string{statedb.ForceTable}, OnChange: func(changes []sonic.Change) {
 		s.change(func() {
 			for _, c := range changes {
 				if delete(s.forces, c.Key); c.Row != nil {

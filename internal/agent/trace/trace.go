@@ -9,9 +9,9 @@ import (
 	"net"
 	"net/netip"
 
-	"github.com/prism-lb/prism/internal/admin"
-	"github.com/prism-lb/prism/internal/balancer"
-	"github.com/prism-lb/prism/internal/pipeline"
+	"github.com/prism-lb/prism/internal/agent/admin"
+	"github.com/prism-lb/prism/internal/core"
+	"github.com/prism-lb/prism/internal/dataplane/pipeline"
 )
 
 // Tables is a target whose entries can be read by key.
@@ -21,7 +21,7 @@ type Tables interface {
 
 // Follow says where the target sends a client's packets. The core's view of the
 // VIP lends only its address and the servers' names; entry is the SCT's, or nil.
-func Follow(ctx context.Context, tables Tables, v *balancer.VIPStatus, client netip.AddrPort, entry *admin.Connection) (admin.Trace, error) {
+func Follow(ctx context.Context, tables Tables, v *core.VIPStatus, client netip.AddrPort, entry *admin.Connection) (admin.Trace, error) {
 	addr := netip.AddrPortFrom(v.Config.Address, v.Config.Port)
 	t := admin.Trace{VIP: v.Config.Name, Address: addr.String(), Client: client.String(), Connection: entry}
 	if client.Addr().Is4() != addr.Addr().Is4() {
@@ -79,7 +79,7 @@ func lookup[T pipeline.Entry](r *reader, key T) (entry T, found bool) {
 	return entry, found && err == nil
 }
 
-func name(v *balancer.VIPStatus, id pipeline.DIPID) string {
+func name(v *core.VIPStatus, id pipeline.DIPID) string {
 	if id == 0 {
 		return ""
 	}

@@ -10,7 +10,7 @@ import (
 
 	"github.com/prism-lb/prism/internal/config/resolver"
 	"github.com/prism-lb/prism/internal/config/schema"
-	"github.com/prism-lb/prism/internal/state"
+	"github.com/prism-lb/prism/internal/sonic/statedb"
 	"github.com/prism-lb/prism/pkg/config"
 )
 
@@ -61,7 +61,7 @@ func shapeOf(v config.VIP) shape { return shape{v.Address.String(), string(v.Mod
 // reshaped finds the VIPs that have connections and would get a new shape.
 // Going back to the shape in force, after a change that the agent refused, is fine.
 func (e *Edit) reshaped(ctx context.Context, before, after config.Config) ([]*config.RowError, error) {
-	running, err := state.ReadVIPs(ctx, e.dbs.State)
+	running, err := statedb.ReadVIPs(ctx, e.dbs.State)
 	if err != nil {
 		return nil, err
 	}
@@ -113,12 +113,12 @@ func (e *Edit) notes(after config.Config) []string {
 func (e *Edit) draining(ctx context.Context, id schema.ID) (bool, error) {
 	switch id.Table {
 	case schema.VIP:
-		vips, err := state.ReadVIPs(ctx, e.dbs.State)
-		return slices.ContainsFunc(vips, func(v state.VIP) bool { return v.Name == id.Name && v.Deleted }), err
+		vips, err := statedb.ReadVIPs(ctx, e.dbs.State)
+		return slices.ContainsFunc(vips, func(v statedb.VIP) bool { return v.Name == id.Name && v.Deleted }), err
 	case schema.DIP:
-		dips, err := state.ReadDIPs(ctx, e.dbs.State)
-		return slices.ContainsFunc(dips, func(d state.DIP) bool {
-			return d.Pool == id.Pool && d.Name == id.Name && d.AdminStatus == state.AdminDeleted
+		dips, err := statedb.ReadDIPs(ctx, e.dbs.State)
+		return slices.ContainsFunc(dips, func(d statedb.DIP) bool {
+			return d.Pool == id.Pool && d.Name == id.Name && d.AdminStatus == statedb.AdminDeleted
 		}), err
 	}
 	return false, nil

@@ -11,7 +11,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/prism-lb/prism/internal/config/schema"
-	"github.com/prism-lb/prism/internal/state"
+	"github.com/prism-lb/prism/internal/sonic/statedb"
 )
 
 // forceLifetime is how long the agent has to act on --force.
@@ -80,9 +80,9 @@ func (e *Edit) setForce(ctx context.Context, force bool) error {
 		var key string
 		switch id.Table {
 		case schema.VIP:
-			key = db.Key(state.ForceTable, "vip", id.Name)
+			key = db.Key(statedb.ForceTable, "vip", id.Name)
 		case schema.DIP:
-			key = db.Key(state.ForceTable, "dip", id.Pool, id.Name)
+			key = db.Key(statedb.ForceTable, "dip", id.Pool, id.Name)
 		default:
 			continue
 		}

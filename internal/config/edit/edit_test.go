@@ -10,9 +10,9 @@ import (
 
 	"github.com/prism-lb/prism/internal/config/file"
 	"github.com/prism-lb/prism/internal/config/schema"
-	"github.com/prism-lb/prism/internal/localredis"
-	"github.com/prism-lb/prism/internal/redistest"
-	"github.com/prism-lb/prism/internal/state"
+	"github.com/prism-lb/prism/internal/dev/localredis"
+	"github.com/prism-lb/prism/internal/dev/redistest"
+	"github.com/prism-lb/prism/internal/sonic/statedb"
 	"github.com/prism-lb/prism/pkg/sonic"
 )
 
@@ -83,15 +83,15 @@ func TestAFileIsOneTransaction(t *testing.T) {
 }
 
 // publish plays an agent that has read CONFIG_DB.
-func publish(t *testing.T, dbs Databases, r state.Report) {
+func publish(t *testing.T, dbs Databases, r statedb.Report) {
 	rows, err := dbs.Config.ReadTables(t.Context(), schema.ConfigTables()...)
 	must(t, err)
-	r.Agent = state.Agent{Status: state.Running, Heartbeat: time.Now().Unix() + 2, ConfigDigest: state.Digest(rows)}
-	must(t, state.NewWriter(dbs.State).Write(t.Context(), &r))
+	r.Agent = statedb.Agent{Status: statedb.Running, Heartbeat: time.Now().Unix() + 2, ConfigDigest: statedb.Digest(rows)}
+	must(t, statedb.NewWriter(dbs.State).Write(t.Context(), &r))
 }
 
-func server(status, admin string, connections int) state.Report {
-	return state.Report{DIPs: []state.DIP{{VIP: "web", Pool: "web", Name: "s1", Weight: 1, Status: status, AdminStatus: admin, Connections: connections}}}
+func server(status, admin string, connections int) statedb.Report {
+	return statedb.Report{DIPs: []statedb.DIP{{VIP: "web", Pool: "web", Name: "s1", Weight: 1, Status: status, AdminStatus: admin, Connections: connections}}}
 }
 
 func TestWaitFollowsADrain(t *testing.T) {
@@ -100,7 +100,7 @@ func TestWaitFollowsADrain(t *testing.T) {
 	defer cancel()
 	publish(t, dbs, server("drained", "drain", 0)) // left from before the change, and not to be believed
 	must(t, dbs.Config.HSet(ctx, s1.Key(), "admin_status", "drain").Err())
-	next := []state.Report{server("draining", "drain", 7), server("failed", "drain", 2), server("drained", "drain", 0)}
+	next := []statedb.Report{server("draining", "drain", 7), server("failed", "drain", 2), server("drained", "drain", 0)}
 	var seen []int
 	must(t, Wait(ctx, dbs, []schema.ID{s1}, func(p Progress) {
 		publish(t, dbs, next[len(seen)])
@@ -113,22 +113,22 @@ func TestWaitFollowsADrain(t *testing.T) {
 
 func TestWaitVerdicts(t *testing.T) {
 	dbs := start(t)
-	vip := func(v state.VIP) state.Report { v.Name = "web"; return state.Report{VIPs: []state.VIP{v}} }
+	vip := func(v statedb.VIP) statedb.Report { v.Name = "web"; return statedb.Report{VIPs: []statedb.VIP{v}} }
 	moving := server("active", "up", 0)
-	moving.VIPs = []state.VIP{{Name: "web", Status: "waiting", Reason: "no room"}}
+	moving.VIPs = []statedb.VIP{{Name: "web", Status: "waiting", Reason: "no room"}}
 	for _, c := range []struct {
 		id     schema.ID
-		report state.Report
+		report statedb.Report
 		want   string
 	}{
 		{s1, server("active", "up", 5), "done"},
 		{s1, moving, "waits: VIP web is waiting (no room)"},
 		{s1, server("failed", "up", 0), "waits: server s1 of VIP web is failed"},
 		{s1, server("drained", "drain", 0), "fails: server s1 of VIP web has admin_status drain"},
-		{s1, state.Report{Errors: []state.Error{{Key: s1.Key(), Reason: "why"}}}, "fails: the agent refused PRISM_DIP|web|s1: why"},
-		{web, vip(state.VIP{Status: "active"}), "done"},
-		{web, vip(state.VIP{Status: "error", Reason: "why"}), "fails: VIP web: why"},
-		{web, vip(state.VIP{Status: "active", Deleted: true, Connections: 3}), "waits: VIP web is draining, connections: 3"},
+		{s1, statedb.Report{Errors: []statedb.Error{{Key: s1.Key(), Reason: "why"}}}, "fails: the agent refused PRISM_DIP|web|s1: why"},
+		{web, vip(statedb.VIP{Status: "active"}), "done"},
+		{web, vip(statedb.VIP{Status: "error", Reason: "why"}), "fails: VIP web: why"},
+		{web, vip(statedb.VIP{Status: "active", Deleted: true, Connections: 3}), "waits: VIP web is draining, connections: 3"},
 	} {
 		publish(t, dbs, c.report)
 		w := waiter{dbs: dbs, ids: []schema.ID{c.id}, rows: fromFile(t, dbs, sample).Rows()}

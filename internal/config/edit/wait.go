@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/prism-lb/prism/internal/config/schema"
-	"github.com/prism-lb/prism/internal/state"
+	"github.com/prism-lb/prism/internal/sonic/statedb"
 	"github.com/prism-lb/prism/pkg/config"
 )
 
@@ -65,7 +65,7 @@ type waiter struct {
 }
 
 func (w *waiter) poll(ctx context.Context) (Progress, error) {
-	agent, err := state.ReadAgent(ctx, w.dbs.State)
+	agent, err := statedb.ReadAgent(ctx, w.dbs.State)
 	if err != nil {
 		return Progress{}, err
 	}
@@ -75,12 +75,12 @@ func (w *waiter) poll(ctx context.Context) (Progress, error) {
 		}
 		return Progress{Text: why}, nil
 	}
-	if w.alive = time.Now(); agent.Status != state.Running {
+	if w.alive = time.Now(); agent.Status != statedb.Running {
 		return Progress{Text: "the agent is " + agent.Status + " (" + agent.Reason + ")"}, nil
 	}
 	if w.rows == nil {
 		rows, err := w.dbs.Config.ReadTables(ctx, schema.ConfigTables()...)
-		if err != nil || state.Digest(rows) != agent.ConfigDigest {
+		if err != nil || statedb.Digest(rows) != agent.ConfigDigest {
 			return Progress{Text: "the agent has not read the change yet"}, err
 		}
 		w.rows, w.read = rows, time.Now()
@@ -89,9 +89,9 @@ func (w *waiter) poll(ctx context.Context) (Progress, error) {
 }
 
 func (w *waiter) judge(ctx context.Context) (Progress, error) {
-	refused, err1 := state.ReadErrors(ctx, w.dbs.State)
-	vips, err2 := state.ReadVIPs(ctx, w.dbs.State)
-	dips, err3 := state.ReadDIPs(ctx, w.dbs.State)
+	refused, err1 := statedb.ReadErrors(ctx, w.dbs.State)
+	vips, err2 := statedb.ReadVIPs(ctx, w.dbs.State)
+	dips, err3 := statedb.ReadDIPs(ctx, w.dbs.State)
 	var p Progress
 	if err := errors.Join(err1, err2, err3); err != nil {
 		return p, err
@@ -136,7 +136,7 @@ func leaves(row map[string]string) bool {
 	return row == nil || clean["weight"] == "0" || status == config.AdminDrain || status == config.AdminDown
 }
 
-func judgeDIP(p *Progress, d state.DIP, leaving bool) error {
+func judgeDIP(p *Progress, d statedb.DIP, leaving bool) error {
 	inService := d.AdminStatus == string(config.AdminUp) && d.Weight > 0
 	switch {
 	case leaving == inService:

@@ -11,8 +11,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/prism-lb/prism/internal/config/configtest"
 	"github.com/prism-lb/prism/internal/config/resolver"
+	"github.com/prism-lb/prism/internal/dev/configtest"
 	"github.com/prism-lb/prism/pkg/config"
 	"github.com/prism-lb/prism/pkg/config/parse"
 )

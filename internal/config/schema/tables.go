@@ -7,7 +7,7 @@ import (
 	"math"
 	"regexp"
 
-	"github.com/prism-lb/prism/internal/pipeline"
+	"github.com/prism-lb/prism/internal/dataplane/pipeline"
 )
 
 // The stated limits.
