@@ -89,6 +89,7 @@ type VIP struct {
 	Bins             int
 	BinSelection     Selection
 	IdleTimeout      time.Duration
+	RelearnTimeout   time.Duration // 0 stands for IdleTimeout
 	ReturnPath       ReturnPath
 	HalfCloseTimeout time.Duration
 	SYNRateLimit     uint32 // SYNs a second; 0 is no limit

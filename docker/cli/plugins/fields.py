@@ -99,6 +99,8 @@ FIELDS = {
         'bins': number(1, 65536, '1000', 'the number of hash bins that the servers share'),
         'bin_selection': choice('auto fewest lifetime random consistent', 'how the bins that change server are chosen'),
         'idle_timeout': number(1, 7 * DAY, '900', 'the longest silence that a connection is sure to survive', 's'),
+        'relearn_timeout': number(1, 7 * DAY, '', 'the longest silence that a connection survives while its bin is '
+                                  'relearned; by default idle_timeout', 's'),
         'return_path': choice('switch direct', "whether the servers' replies cross this switch"),
         'half_close_timeout': number(1, 7 * DAY, '120', "with direct return, the silence allowed after a client's FIN",
                                      's'),

@@ -83,6 +83,13 @@ func TestDefaults(t *testing.T) {
 	}
 }
 
+func TestRelearnTimeout(t *testing.T) {
+	c, err := parse.Rows(write(config.Rows{}, web+" relearn_timeout=2m"))
+	if got := c.VIPs["web"].RelearnTimeout; err != nil || got != 2*time.Minute {
+		t.Errorf("got %v, %v", got, err)
+	}
+}
+
 const (
 	web  = "PRISM_VIP|web address=1.0.0.1 port=80"
 	s1   = "PRISM_DIP|web|s1 address=2.0.0.1"

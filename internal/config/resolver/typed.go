@@ -97,6 +97,7 @@ func typedVIP(name string, f fields) (config.VIP, *schema.Fault) {
 		Bins:             int(f.number("bins")),
 		BinSelection:     config.Selection(f.text("bin_selection")),
 		IdleTimeout:      f.seconds("idle_timeout"),
+		RelearnTimeout:   f.seconds("relearn_timeout"),
 		ReturnPath:       config.ReturnPath(f.text("return_path")),
 		HalfCloseTimeout: f.seconds("half_close_timeout"),
 		SYNRateLimit:     uint32(f.number("syn_rate_limit")),

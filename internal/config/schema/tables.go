@@ -115,6 +115,8 @@ var VIP = &Table{Name: "PRISM_VIP", Appl: "PRISM_VIP_TABLE", Keys: []string{"VIP
 		Help: "how the bins that change server are chosen"},
 	{Name: "idle_timeout", Kind: Number, Min: 1, Max: 7 * day, Unit: "s", Default: "900",
 		Help: "the longest silence that a connection is sure to survive"},
+	{Name: "relearn_timeout", Kind: Number, Min: 1, Max: 7 * day, Unit: "s",
+		Help: "the longest silence that a connection survives while its bin is relearned; by default idle_timeout"},
 	{Name: "return_path", Kind: Choice, Choices: []string{"switch", "direct"}, Default: "switch",
 		Help: "whether the servers' replies cross this switch"},
 	{Name: "half_close_timeout", Kind: Number, Min: 1, Max: 7 * day, Unit: "s", Default: "120",
