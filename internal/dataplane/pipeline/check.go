@@ -18,12 +18,15 @@ func (c Capacity) Returns() int { return c.DIPs + c.VIPs }
 func (c Capacity) Check(u Update) error {
 	fault := c.keyFault(u.Entry)
 	_, isLimit := u.Entry.(SYNLimit)
+	_, isLease := u.Entry.(Lease)
 	switch {
 	case fault != "":
 	case u.Op < Insert || u.Op > Delete:
 		fault = "unknown operation"
 	case isLimit && u.Op != Modify:
 		fault = "a meter can only be modified"
+	case isLease && u.Op != Modify:
+		fault = "the lease can only be modified"
 	case u.Op != Delete:
 		fault = c.valueFault(u.Entry)
 	}
@@ -82,7 +85,7 @@ func (c Capacity) keyFault(entry Entry) string {
 		}
 	case Bin:
 		return rangeFault("bin", int(e.ID), 0, c.Bins)
-	case Pin:
+	case Pin, Lease:
 	case DIP:
 		return rangeFault("DIP id", int(e.ID), 1, c.DIPs)
 	default:
@@ -95,6 +98,8 @@ func (c Capacity) valueFault(entry Entry) string {
 	switch e := entry.(type) {
 	case VIP:
 		return c.vipFault(e.ID, e.BinBase, e.BinCount)
+	case Lease:
+		return rangeFault("lease action", int(e.Action), 0, int(LeaseEnd)+1)
 	case Return:
 		if fault := familyFault(e.From.Addr(), e.VIPAddr.Addr()); fault != "" {
 			return fault

@@ -22,6 +22,18 @@ const (
 	Handshake
 )
 
+// QueueRoom returns how much of a queue of the given size events of this kind may
+// fill. A lost SYN leaves a connection unknown, so no other event may crowd one out.
+func (k Kind) QueueRoom(size int) int {
+	switch {
+	case k <= HeldSYN:
+		return size
+	case k < Data:
+		return size - size/4
+	}
+	return size / 2
+}
+
 // RepeatFilterSeconds bounds how long after a Data report its repeats are left out.
 const RepeatFilterSeconds = 1.05
 
@@ -40,6 +52,8 @@ type Event struct {
 	// DIP is the server really chosen. For a server's packet it is the Return entry's.
 	DIP  DIPID
 	Kind Kind
+	// Source is the switch or pipe that numbered the event. It is not part of the digest.
+	Source uint8
 }
 
 // HandshakeNumbers splits a Handshake's number into the low HandshakeBits of
@@ -69,10 +83,13 @@ type BinCount struct {
 }
 
 // Punt is a SYN that met a hold or a pin. Sent back as it is, it passes the
-// pipeline again as if from Port, without the meter and the trap on a pin.
+// pipeline again as if from Port, without the meter. If it hits a pin it
+// follows that, also on a held bin; otherwise a hold stops it again.
 type Punt struct {
-	Sig   Signature
-	Bin   BinID
-	Port  uint16
-	Frame []byte
+	Sig  Signature
+	Bin  BinID
+	Port uint16
+	// Source is the switch or pipe that held it.
+	Source uint8
+	Frame  []byte
 }

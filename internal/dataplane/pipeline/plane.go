@@ -9,6 +9,7 @@ var (
 	ErrNotFound  = errors.New("no such entry")
 	ErrTableFull = errors.New("table is full")
 	ErrInvalid   = errors.New("invalid entry")
+	ErrLapsed    = errors.New("the agent's lease has lapsed")
 )
 
 // Traffic is a packet and byte counter.
@@ -44,6 +45,7 @@ type Plane interface {
 
 	// Lookup returns the installed entry that has the key of the one given.
 	Lookup(key Entry) (Entry, error)
+	// BinCounts returns a count for each source of the first bin, then of the second, and so on.
 	BinCounts(bins []BinID) ([]BinCount, error)
 	// PinHits returns each pin's packet count, or zero for one that is not installed.
 	PinHits(sigs []Signature) ([]uint64, error)

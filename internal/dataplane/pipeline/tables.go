@@ -30,7 +30,7 @@ const (
 )
 
 // Entry is a row of one of the tables: a VIP, SYNLimit, Return, Exempt, Bin,
-// Pin or DIP, by value. All are comparable.
+// Pin, DIP or Lease, by value. All are comparable.
 type Entry interface{ entry() }
 
 // VIP steers what clients send to Addr, its key.
@@ -70,7 +70,7 @@ type Exempt struct {
 type Bin struct {
 	ID  BinID
 	DIP DIPID // zero drops what no pin claims
-	// Hold sends the bin's SYNs to the agent.
+	// Hold sends the bin's SYNs to the agent, but for released ones that hit a pin.
 	Hold bool
 	// Relearn reports the bin's ordinary packets too.
 	Relearn bool
@@ -151,12 +151,16 @@ type Capacity struct {
 // Snapshot is everything in a target's tables.
 type Snapshot struct {
 	Capacity Capacity
-	VIPs     []VIP
-	Returns  []Return
-	Exempts  []Exempt
-	Bins     []Bin
-	Pins     []Pin
-	DIPs     []DIP
+	Features Features
+	// Sources is how many parts of the target number events on their own. Zero is one.
+	Sources int
+
+	VIPs    []VIP
+	Returns []Return
+	Exempts []Exempt
+	Bins    []Bin
+	Pins    []Pin
+	DIPs    []DIP
 }
 
 // Add appends an entry to its table.

@@ -14,8 +14,11 @@ import (
 // Options describe a Plane. Any size left zero is the P4 program's, or ample.
 type Options struct {
 	Capacity pipeline.Capacity
-	// EventQueue bounds the events that are not yet freed. Reports of ordinary
-	// packets may fill only half of it.
+	// Sources is the number of pipes. They share the tables, and each numbers its own events.
+	Sources int
+	// FirstRelease makes it the first release's program, which has no pipeline.Features.
+	FirstRelease bool
+	// EventQueue bounds the events that are not yet freed.
 	EventQueue int
 	// PuntQueue bounds the held SYNs that are not yet taken.
 	PuntQueue int
@@ -29,7 +32,7 @@ type Plane struct {
 	wake    chan struct{}
 
 	mu        sync.Mutex
-	now       time.Duration // of the latest packet
+	now       time.Duration // of the latest packet, or Advance
 	cookie    uint64
 	hasCookie bool
 	tables
@@ -44,7 +47,15 @@ func New(o Options) *Plane {
 	c.VIPs, c.DIPs, c.Bins = cmp.Or(c.VIPs, full.VIPs), cmp.Or(c.DIPs, full.DIPs), cmp.Or(c.Bins, full.Bins)
 	c.Pins, c.Exempts = cmp.Or(c.Pins, full.Pins), cmp.Or(c.Exempts, full.Exempts)
 	o.EventQueue, o.PuntQueue = cmp.Or(o.EventQueue, 1<<20), cmp.Or(o.PuntQueue, 1<<14)
+	o.Sources = max(o.Sources, 1)
 	return &Plane{options: o, wake: make(chan struct{}, 1), tables: newTables()}
+}
+
+// Advance tells the time between packets, which the lease needs.
+func (p *Plane) Advance(now time.Duration) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.now = now
 }
 
 // Clear implements pipeline.Plane.

@@ -59,7 +59,7 @@ func (p *Plane) Wake() <-chan struct{} { return p.wake }
 // Release implements pipeline.Plane. The SYN passes at the time of the latest packet.
 func (p *Plane) Release(punt pipeline.Punt) error {
 	p.mu.Lock()
-	out := p.process(punt.Port, punt.Frame, true)
+	out := p.process(p.releasedPass(punt))
 	p.mu.Unlock()
 	if p.options.OnRelease != nil {
 		p.options.OnRelease(out)
@@ -68,11 +68,7 @@ func (p *Plane) Release(punt pipeline.Punt) error {
 }
 
 func (p *Plane) report(e pipeline.Event) {
-	room := p.options.EventQueue
-	if e.Kind >= pipeline.Data {
-		room /= 2
-	}
-	if len(p.events)-p.freed < room {
+	if len(p.events)-p.freed < e.Kind.QueueRoom(p.options.EventQueue) {
 		p.events = append(p.events, e)
 	}
 }

@@ -27,6 +27,8 @@ type Segment struct {
 	// Seq means nothing to the pipeline. It stays with a SYN that is held and
 	// released, so that a simulator can tell whose it is.
 	Seq uint32
+	// Source is the pipe by which it comes.
+	Source uint8
 }
 
 // Verdict is where a packet goes.
@@ -62,11 +64,16 @@ func (p *Plane) Process(now time.Duration, port uint16, frame []byte) Output {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.now = now
-	return p.process(port, frame, false)
+	return p.process(&Pass{plane: p, packet: parse(bytes.Clone(frame)), port: port})
 }
 
-func (p *Plane) process(port uint16, frame []byte, released bool) Output {
-	s := Pass{plane: p, packet: parse(bytes.Clone(frame)), port: port, released: released}
+func (p *Plane) releasedPass(punt pipeline.Punt) *Pass {
+	s := &Pass{plane: p, packet: parse(bytes.Clone(punt.Frame)), port: punt.Port, released: true}
+	s.Source = punt.Source
+	return s
+}
+
+func (p *Plane) process(s *Pass) Output {
 	s.begin()
 	s.readBin()
 	outcome := s.finish()
@@ -96,7 +103,7 @@ func (p *Plane) Begin(now time.Duration, segment Segment) *Pass {
 
 // BeginRelease is to Release as Begin is to Send. OnRelease is not called.
 func (p *Plane) BeginRelease(now time.Duration, punt pipeline.Punt) *Pass {
-	return p.start(now, &Pass{plane: p, packet: parse(bytes.Clone(punt.Frame)), port: punt.Port, released: true})
+	return p.start(now, p.releasedPass(punt))
 }
 
 func (p *Plane) start(now time.Duration, s *Pass) *Pass {
@@ -106,6 +113,9 @@ func (p *Plane) start(now time.Duration, s *Pass) *Pass {
 	s.begin()
 	return s
 }
+
+// Number returns what a client's SYN has taken from its bin's count.
+func (s *Pass) Number() uint32 { return s.number }
 
 // ReadBin looks up the ecmp table.
 func (s *Pass) ReadBin() {

@@ -128,7 +128,7 @@ func (s *Pass) admit() {
 	case !s.released && !p.perVIP.at(int(s.vip)).meter.take(p.now):
 		s.reason = pipeline.SYNRateLimit
 	default:
-		count := &p.bins.at(int(s.bin)).count
+		count := p.count(s.bin, s.Source)
 		s.number = count.SYNs
 		count.SYNs++
 	}
@@ -177,9 +177,16 @@ func (s *Pass) readPin() {
 	}
 }
 
+func (s *Pass) waitsForAgent() bool {
+	if s.pinned {
+		return !s.released || s.hold && s.plane.options.FirstRelease
+	}
+	return s.hold
+}
+
 func (s *Pass) tcpTrap() (held bool) {
 	p := s.plane
-	held = s.syn && (s.hold || s.pinned && !s.released)
+	held = s.syn && s.waitsForAgent() && !p.lease.lapses(p.now)
 	kind := s.kind(held)
 	var synNumber uint32
 	if s.relearn && (kind == pipeline.SYN || kind == pipeline.Data) {
@@ -189,7 +196,7 @@ func (s *Pass) tcpTrap() (held bool) {
 		return false
 	}
 	if !s.syn {
-		count := &p.bins.at(int(s.bin)).count
+		count := p.count(s.bin, s.Source)
 		s.number = count.Others
 		count.Others++
 	}
@@ -198,14 +205,14 @@ func (s *Pass) tcpTrap() (held bool) {
 		const half = 1<<pipeline.HandshakeBits - 1
 		number = synNumber&half<<pipeline.HandshakeBits | number&half
 	}
-	p.report(pipeline.Event{Sig: s.sig, Bin: s.bin, Number: number, DIP: s.dip, Kind: kind})
+	p.report(pipeline.Event{Sig: s.sig, Bin: s.bin, Number: number, DIP: s.dip, Kind: kind, Source: s.Source})
 
 	if held {
 		frame := s.frame
 		if frame == nil {
 			frame = s.Frame()
 		}
-		if held = p.punt(pipeline.Punt{Sig: s.sig, Bin: s.bin, Port: s.port, Frame: frame}); !held {
+		if held = p.punt(pipeline.Punt{Sig: s.sig, Bin: s.bin, Port: s.port, Source: s.Source, Frame: frame}); !held {
 			s.reason = pipeline.PuntLost
 		}
 	}

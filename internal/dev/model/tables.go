@@ -17,6 +17,8 @@ type tables struct {
 	filter  map[uint16]filterSlot
 	perVIP  array[vipSlot]
 	bins    array[binSlot]
+	counts  array[pipeline.BinCount] // by bin, and then by source
+	lease   lease
 	dips    array[dipSlot]
 	reasons [pipeline.Reasons]uint64
 }
@@ -34,7 +36,6 @@ type vipSlot struct {
 type binSlot struct {
 	entry     pipeline.Bin
 	installed bool
-	count     pipeline.BinCount
 }
 
 type dipSlot struct {
@@ -72,7 +73,12 @@ func (p *Plane) Write(updates []pipeline.Update) []error {
 
 func (p *Plane) write(u pipeline.Update) error {
 	c := &p.options.Capacity
+	if err := p.lease.admit(p.now, u.Entry); err != nil {
+		return err
+	}
 	switch e := u.Entry.(type) {
+	case pipeline.Lease:
+		return p.writeLease(e.Action)
 	case pipeline.VIP:
 		return writeRow(p.vips, c.VIPs, u.Op, e.Addr, e)
 	case pipeline.Return:
@@ -159,9 +165,13 @@ func (p *Plane) Snapshot() (pipeline.Snapshot, error) {
 	defer p.mu.Unlock()
 	s := pipeline.Snapshot{
 		Capacity: p.options.Capacity,
+		Features: pipeline.Features{Divert: !p.options.FirstRelease, Lease: !p.options.FirstRelease},
 		VIPs:     sortedRows(p.vips, netip.AddrPort.Compare),
 		Returns:  sortedRows(p.returns, netip.AddrPort.Compare),
 		Exempts:  sortedRows(p.exempts, netip.Prefix.Compare),
+	}
+	if p.options.Sources > 1 {
+		s.Sources = p.options.Sources
 	}
 	for sig, row := range p.pins {
 		s.Pins = append(s.Pins, pipeline.Pin{Sig: sig, DIP: row.dip})
@@ -191,16 +201,20 @@ func sortedRows[K comparable, V any](table map[K]V, compare func(K, K) int) (row
 func (p *Plane) BinCounts(bins []pipeline.BinID) ([]pipeline.BinCount, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	counts := make([]pipeline.BinCount, len(bins))
-	for i, bin := range bins {
+	counts := make([]pipeline.BinCount, 0, len(bins)*p.options.Sources)
+	for _, bin := range bins {
 		if int(bin) >= p.options.Capacity.Bins {
 			return nil, p.options.Capacity.CheckKey(pipeline.Bin{ID: bin})
 		}
-		if int(bin) < len(p.bins) {
-			counts[i] = p.bins[bin].count
+		for source := range uint8(p.options.Sources) {
+			counts = append(counts, *p.count(bin, source))
 		}
 	}
 	return counts, nil
+}
+
+func (p *Plane) count(bin pipeline.BinID, source uint8) *pipeline.BinCount {
+	return p.counts.at(int(bin)*p.options.Sources + int(source))
 }
 
 // PinHits implements pipeline.Plane.
