@@ -10,6 +10,7 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"github.com/prism-lb/prism/internal/dataplane/pipeline"
+	"github.com/prism-lb/prism/internal/dev/bench/packet/bpfrun"
 	"github.com/prism-lb/prism/internal/dev/pipetest"
 )
 
@@ -62,7 +63,7 @@ func install(t *testing.T, p *Plane, d pipeline.DIP) {
 
 // run passes a frame through the program so many times, with no port.
 func run(p *Plane, frame []byte, times uint32) error {
-	_, _, _, err := Repeat(p.Program(), frame, times)
+	_, _, _, err := bpfrun.Repeat(p.Program(), frame, times)
 	return err
 }
 

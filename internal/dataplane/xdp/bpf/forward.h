@@ -16,7 +16,7 @@ STAGE int send(const struct packet *k, const struct meta *m, const struct port *
 		return out->ifindex << RELEASE_SHIFT | RELEASE_OUT;
 	if (out->flags & LINK_DIRECT && came_by(k->ctx, LINK_DIRECT))
 		return bpf_redirect(out->ifindex, 0);
-	return leave_note(k->ctx, TASK_HOP, m->dip);
+	return pass_to_relay(k->ctx, TASK_HOP, m->dip);
 }
 
 // too_big turns a segment that does not fit into the ICMP error that
@@ -26,7 +26,7 @@ static __noinline int too_big(struct xdp_md *ctx, __u32 ipv6, __u32 ip_header, _
 	bool relayed = !released && !came_by(ctx, LINK_DIRECT);
 	if (!(ipv6 ? put_too_big(ctx, true, ip_header, mtu, relayed) : put_too_big(ctx, false, ip_header, mtu, relayed)))
 		return XDP_DROP;
-	return relayed ? leave_note(ctx, TASK_BACK, 0) : XDP_TX;
+	return relayed ? pass_to_relay(ctx, TASK_BACK, 0) : XDP_TX;
 }
 
 // route_mtu returns the MTU of the kernel's route to an address, if a packet of
@@ -159,5 +159,5 @@ STAGE int forward(const struct packet *k, const struct meta *m)
 		return send(k, m, out);
 	// Linux refuses to forward IPv4 that bears one of its own addresses, as a
 	// tunnel's source is. The relay routes that instead.
-	return d->ipv6 ? XDP_PASS : leave_note(k->ctx, TASK_ROUTE, 0);
+	return d->ipv6 ? XDP_PASS : pass_to_relay(k->ctx, TASK_ROUTE, 0);
 }

@@ -4,9 +4,9 @@
 // end has; and it forgets that a checksum was left to hardware. On such ports XDP
 // passes the frame, and prism_relay, on tc's ingress, sends it on.
 
-// A note takes the place of the frame's MAC addresses, since not every driver and
+// This header takes the place of the frame's MAC addresses, since not every driver and
 // kernel has XDP metadata. The token tells it from anything that a stranger sends.
-struct note {
+struct relay_header {
 	__u16 token[3];
 	__u16 task;
 	__u16 dip;
@@ -14,18 +14,18 @@ struct note {
 };
 
 enum task {
-	TASK_HOP,   // to the next hop of the note's DIP
+	TASK_HOP,   // to the next hop of the header's DIP
 	TASK_BACK,  // back out of this port; the MAC addresses are behind the packet
 	TASK_ROUTE, // by the kernel's routes
 };
 
-STAGE int leave_note(const struct xdp_md *ctx, enum task task, __u16 id)
+STAGE int pass_to_relay(const struct xdp_md *ctx, enum task task, __u16 id)
 {
 	const struct shared *s = row(&shared, 0);
-	struct note *note = (void *)(long)ctx->data;
-	if (!s || (void *)(note + 1) > (void *)(long)ctx->data_end)
+	struct relay_header *header = (void *)(long)ctx->data;
+	if (!s || (void *)(header + 1) > (void *)(long)ctx->data_end)
 		return XDP_DROP;
-	*note = (struct note){ .token = { s->token[0], s->token[1], s->token[2] }, .task = task, .dip = id };
+	*header = (struct relay_header){ .token = { s->token[0], s->token[1], s->token[2] }, .task = task, .dip = id };
 	return XDP_PASS;
 }
 
@@ -74,13 +74,13 @@ SEC("tc")
 int prism_relay(struct __sk_buff *skb)
 {
 	const struct shared *s = row(&shared, 0);
-	const struct note *note = (void *)(long)skb->data;
-	if (!s || (void *)(note + 1) > (void *)(long)skb->data_end ||
-	    (note->token[0] ^ s->token[0]) | (note->token[1] ^ s->token[1]) | (note->token[2] ^ s->token[2]))
+	const struct relay_header *header = (void *)(long)skb->data;
+	if (!s || (void *)(header + 1) > (void *)(long)skb->data_end ||
+	    (header->token[0] ^ s->token[0]) | (header->token[1] ^ s->token[1]) | (header->token[2] ^ s->token[2]))
 		return TC_ACT_UNSPEC;
-	if (note->task == TASK_HOP)
-		return relay_to_hop(skb, note->dip);
-	return note->task == TASK_BACK ? relay_back(skb) : relay_by_route(skb);
+	if (header->task == TASK_HOP)
+		return relay_to_hop(skb, header->dip);
+	return header->task == TASK_BACK ? relay_back(skb) : relay_by_route(skb);
 }
 
 // The process runs prism_inject on a released SYN. It sends it out of the port

@@ -8,7 +8,7 @@ import (
 
 	"github.com/cilium/ebpf"
 
-	"github.com/prism-lb/prism/internal/dataplane/xdp"
+	"github.com/prism-lb/prism/internal/dev/bench/packet/bpfrun"
 	"github.com/prism-lb/prism/internal/dev/model"
 )
 
@@ -91,7 +91,7 @@ func (s *source) run(subject *ebpf.Program, t traffic, packets int) (ns float64,
 		return 0, nil, err
 	}
 
-	verdict, last, took, err := xdp.Repeat(s.Source, t.segment(0).Frame(), uint32(packets))
+	verdict, last, took, err := bpfrun.Repeat(s.Source, t.segment(0).Frame(), uint32(packets))
 	if err == nil && verdict != xdpPass {
 		err = fmt.Errorf("the program's verdict was %d", verdict)
 	}

@@ -1,4 +1,5 @@
-package xdp
+// Package bpfrun runs XDP programs without a port, for benchmarks and tests.
+package bpfrun
 
 import (
 	"errors"
@@ -8,6 +9,9 @@ import (
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
 )
+
+// maxGrowth is more than a program of ours ever adds to a frame.
+const maxGrowth = 128
 
 // Repeat has the kernel run an XDP program on a frame exactly so many times, each
 // on the output of the last. It returns the last verdict and frame, and the CPU
