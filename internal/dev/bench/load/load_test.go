@@ -95,14 +95,35 @@ func TestSwitchCountsWhatAMoveBreaks(t *testing.T) {
 	}
 }
 
-func TestFullQueueDropsEventsButNumbersThem(t *testing.T) {
+func TestSwitchDivertsAReleasedSYNByItsPin(t *testing.T) {
+	s := oneBin(t, 1<<17)
+	write(t, s, pipeline.Modify, pipeline.Bin{DIP: 1, Hold: true})
+	s.Play(1, false)
+	for _, p := range s.Punts() {
+		write(t, s, pipeline.Insert, pipeline.Pin{Sig: p.Sig, DIP: 2})
+		if err := s.Release(p); err != nil {
+			t.Fatal(err)
+		}
+	}
+	write(t, s, pipeline.Modify, pipeline.Bin{DIP: 1})
+	s.Play(100, false)
+	if stats := s.Stats(); stats.Held != 0 || stats.Broken != 0 {
+		t.Errorf("got %+v", stats)
+	}
+}
+
+func TestFullQueueDropsSYNsLastAndNumbersThem(t *testing.T) {
 	s := oneBin(t, MinQueue)
 	if s.Play(1, true) != 0 || s.Stats().Dropped != 0 {
 		t.Fatal("a lossless round was played on a full queue")
 	}
 	s.Play(1, false)
+	if stats := s.Stats(); stats.Dropped != 3*RoundSize || stats.Queued != 2*MinConnections+RoundSize {
+		t.Errorf("only the SYNs should have found room: %+v", stats)
+	}
+	s.Play(3, false)
 	counts, err := s.BinCounts([]pipeline.BinID{0})
-	if err != nil || s.Stats().Dropped != 4*RoundSize || counts[0].SYNs != MinConnections+RoundSize {
+	if err != nil || s.Stats().Queued != MinQueue || counts[0].SYNs != MinConnections+4*RoundSize {
 		t.Errorf("got %+v, %v, %v", s.Stats(), counts, err)
 	}
 }

@@ -25,14 +25,15 @@ func newQueue(size int) queue {
 	return queue{size: size, ring: make([]pipeline.Event, 1<<bits.Len(uint(size-1)))}
 }
 
-func (q *queue) len() int  { return int(q.written - q.freed) }
-func (q *queue) room() int { return q.size - q.len() }
+func (q *queue) len() int { return int(q.written - q.freed) }
+
+func (q *queue) room(kind pipeline.Kind) int { return kind.QueueRoom(q.size) - q.len() }
 
 func (q *queue) index(position uint64) uint64 { return position & uint64(len(q.ring)-1) }
 
 // report queues an event, which takes its number even if it is dropped.
 func (s *Switch) report(kind pipeline.Kind, f flow, count *uint32) {
-	if q := &s.queue; q.room() > 0 {
+	if q := &s.queue; q.room(kind) > 0 {
 		e := &q.ring[q.index(q.written)]
 		e.Sig, e.Bin, e.Number, e.DIP, e.Kind = f.sig, f.bin, *count&(1<<pipeline.NumberBits-1), f.dip, kind
 		q.written++

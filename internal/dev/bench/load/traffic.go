@@ -1,6 +1,7 @@
 package load
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -9,9 +10,12 @@ import (
 	"github.com/prism-lb/prism/internal/dataplane/pipeline"
 )
 
-// MinQueue is the room that a lossless round waits for: two SYNs and two FINs
+// roundRoom is the room that a lossless round waits for: two SYNs and two FINs
 // a life, and as much again for the SYNs that are released.
-const MinQueue = 2 * 4 * RoundSize
+const roundRoom = 2 * 4 * RoundSize
+
+// MinQueue is the smallest queue in which events other than SYNs have roundRoom.
+const MinQueue = roundRoom + roundRoom/3
 
 // flow is a connection as the pipeline sees it.
 type flow struct {
@@ -37,7 +41,7 @@ func (s *Switch) flowOf(n uint64) flow {
 func (s *Switch) Play(rounds int, lossless bool) (played int) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for ; played < rounds && (!lossless || s.queue.room() >= MinQueue); played++ {
+	for ; played < rounds && (!lossless || s.queue.room(pipeline.SYNACK) >= roundRoom); played++ {
 		s.playRound()
 	}
 	return played
@@ -86,7 +90,7 @@ func (s *Switch) playRound() {
 		closed[i] = s.flowOf(n)
 	}
 	for i, n := range opens {
-		opened[i].dip = s.clientSYN(n, opened[i])
+		opened[i].dip = s.clientSYN(n, opened[i], 0)
 		if closes != nil {
 			closed[i].dip = s.clientFIN(closes[i], closed[i])
 		}
@@ -103,11 +107,12 @@ func (s *Switch) answer(kind pipeline.Kind, f flow) {
 	}
 }
 
-// clientSYN returns the server that the SYN reaches, or zero if it is held.
-func (s *Switch) clientSYN(n uint64, f flow) pipeline.DIPID {
+// clientSYN returns the server that the SYN reaches, or zero if it is held. Only a
+// released SYN can have a pin, which takes it past a hold.
+func (s *Switch) clientSYN(n uint64, f flow, pinnedTo pipeline.DIPID) pipeline.DIPID {
 	b := &s.bins[f.bin]
-	f.dip = b.dip
-	if !b.hold {
+	f.dip = cmp.Or(pinnedTo, b.dip)
+	if !b.hold || pinnedTo != 0 {
 		s.report(pipeline.SYN, f, &b.SYNs)
 		s.stats.Opened++
 		return f.dip
@@ -183,7 +188,7 @@ func (s *Switch) Release(p pipeline.Punt) error {
 	if h == nil {
 		return errors.New("that SYN is not held")
 	}
-	if f.dip = s.clientSYN(n, f); f.dip == 0 {
+	if f.dip = s.clientSYN(n, f, s.pins[f.sig]); f.dip == 0 {
 		return nil
 	}
 	s.answer(pipeline.SYNACK, f)
