@@ -184,7 +184,9 @@ func (old *predecessor) tablesFor(spec *ebpf.CollectionSpec) (map[string]*ebpf.M
 			continue
 		}
 		have := old.maps[name]
-		if have == nil {
+		if have == nil && name == prismMapLease {
+			continue // the first release has none, so it starts empty
+		} else if have == nil {
 			return nil, fmt.Errorf("the switch on the ports has no table %s", name)
 		}
 		if name == prismMapEvents {

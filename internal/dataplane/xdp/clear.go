@@ -15,6 +15,7 @@ func (p *Plane) Clear() error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	atomic.StoreUint32(&p.shared.HasCookie, 0)
+	p.lease.end()
 	s, err := p.snapshot()
 	if err != nil {
 		return err
@@ -27,7 +28,7 @@ func (p *Plane) Clear() error {
 		zeroPerCPU[prismTraffic](b.VipTraffic), zeroPerCPU[prismTraffic](b.DipTraffic), zeroPerCPU[uint64](b.Reasons),
 	)
 	p.discard()
-	p.Punts()
+	err = errors.Join(err, p.dropPunts())
 	p.lost.Store(0)
 	return err
 }

@@ -6,4 +6,4 @@
 // and puts its own program in place with one atomic swap on each port.
 package xdp
 
-//go:generate sh generate.sh prism -type size -type bin -type release -type link_flag -type punt
+//go:generate sh generate.sh prism -type size -type bin -type lease_bits -type release -type link_flag -type punt

@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/prism-lb/prism/internal/dataplane/pipeline"
+	"github.com/prism-lb/prism/internal/dev/model"
 	"github.com/prism-lb/prism/internal/dev/pipetest"
 )
 
@@ -15,32 +16,37 @@ import (
 // repeat one without help. They are dropped after their events are made.
 var untouched = pipeline.DIP{ID: 1, Mode: pipeline.NextHop, Addr: server.Addr}
 
-func TestReportsLeaveRoomForSYNs(t *testing.T) {
+func TestEachKindOfEventKeepsToItsShare(t *testing.T) {
 	const room = 1 << 16 / recordBytes
-	p := open(t, Options{EventBuffer: 1 << 16})
-	install(t, p, untouched)
-	write(t, p, pipeline.Modify, pipeline.Bin{DIP: 1, Relearn: true})
-	for lap := range 3 { // the ring wraps, also in the middle of a record
-		for port := range uint16(room) {
-			from := netip.AddrPortFrom(netip.AddrFrom4([4]byte{192, 0, 2, byte(lap)}), port)
-			must(t, run(p, pipetest.Packet{From: from, To: vip.Addr, Flags: "A"}.Frame(), 1))
-		}
-		must(t, run(p, request("S").Frame(), room))
+	newHost(t, "Ethernet0")
+	o := Options{Ports: map[string]uint16{"Ethernet0": 0}, StateDir: t.TempDir(), EventBuffer: 1 << 16}
+	must(t, open(t, o).Close())
+	o.EventBuffer = 0 // the shares are those of the queue that is adopted
 
-		seen := map[pipeline.Kind]int{}
-		for _, e := range drain(p) {
-			if e.Number != uint32(lap*room+seen[e.Kind]) {
-				t.Fatalf("after %v came %+v", seen, e)
+	for _, p := range planes(t, open(t, o), model.Options{EventQueue: room}) {
+		write(t, p, pipeline.Insert, vip, untouched, pipeline.Bin{DIP: 1, Relearn: true})
+		for lap := range 3 { // the ring wraps, also in the middle of a record
+			for _, flags := range []string{"A", "F", "S"} {
+				for port := range uint16(room) {
+					from := netip.AddrPortFrom(netip.AddrFrom4([4]byte{192, 0, 2, byte(lap)}), port)
+					p.send(pipetest.Packet{From: from, To: vip.Addr, Flags: flags})
+				}
 			}
-			seen[e.Kind]++
+			first := map[pipeline.Kind]int{pipeline.Data: 2 * lap * room, pipeline.ClientFIN: (2*lap + 1) * room, pipeline.SYN: lap * room}
+			seen := map[pipeline.Kind]int{}
+			for _, e := range drain(p) {
+				if e.Number != uint32(first[e.Kind]+seen[e.Kind]) {
+					t.Fatalf("%s: lost events must take their numbers too, but after %v came %+v", p.name, seen, e)
+				}
+				seen[e.Kind]++
+			}
+			queued := 0
+			for _, kind := range []pipeline.Kind{pipeline.Data, pipeline.ClientFIN, pipeline.SYN} {
+				if queued += seen[kind]; queued != kind.QueueRoom(room) {
+					t.Fatalf("%s: a queue of %d held %v", p.name, room, seen)
+				}
+			}
 		}
-		if seen[pipeline.SYN] < room/2-1 || seen[pipeline.Data] < room/2-1 {
-			t.Errorf("a queue of %d held %v", room, seen)
-		}
-	}
-	counts, err := p.BinCounts([]pipeline.BinID{0})
-	if want := (pipeline.BinCount{SYNs: 3 * room, Others: 3 * room}); err != nil || counts[0] != want {
-		t.Errorf("lost events must take their numbers too: counts are %v, %v, not %v", counts, err, want)
 	}
 }
 

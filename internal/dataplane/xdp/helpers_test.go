@@ -11,6 +11,7 @@ import (
 
 	"github.com/prism-lb/prism/internal/dataplane/pipeline"
 	"github.com/prism-lb/prism/internal/dev/bench/packet/bpfrun"
+	"github.com/prism-lb/prism/internal/dev/model"
 	"github.com/prism-lb/prism/internal/dev/pipetest"
 )
 
@@ -67,7 +68,36 @@ func run(p *Plane, frame []byte, times uint32) error {
 	return err
 }
 
-func drain(p *Plane) (all []pipeline.Event) {
+// driven is a plane with a way to give it a packet, and to let its lease run out.
+type driven struct {
+	pipeline.Plane
+	name   string
+	send   func(pipetest.Packet)
+	expire func()
+}
+
+// planes returns p and a model, for a test that asks the same of both.
+func planes(t *testing.T, p *Plane, o model.Options) []driven {
+	m, now := model.New(o), time.Duration(0)
+	return []driven{
+		{p, "XDP", func(packet pipetest.Packet) { must(t, run(p, packet.Frame(), 1)) }, func() { expire(p) }},
+		{m, "model", func(packet pipetest.Packet) { m.Process(now, 0, packet.Frame()) }, func() {
+			now += pipeline.LeaseTime + 1
+			m.Advance(now)
+		}},
+	}
+}
+
+// expire moves the lease's deadline, if it has one, into the past.
+func expire(p *Plane) {
+	for p.lease.exists() {
+		if word := p.lease.word.Load(); p.lease.word.CompareAndSwap(word, word&leaseFlags+leaseFlags+1) {
+			return
+		}
+	}
+}
+
+func drain(p pipeline.Plane) (all []pipeline.Event) {
 	buf := make([]pipeline.Event, 4096)
 	for n := p.Events(buf); n > 0; n = p.Events(buf) {
 		all = append(all, buf[:n]...)

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"hash/crc32"
 	"os"
+	"sync/atomic"
 	"unsafe"
 
 	"github.com/cilium/ebpf"
@@ -23,7 +24,6 @@ func (p *Plane) load(old *predecessor) (adopted bool, err error) {
 	if err := spec.Variables[prismVarCrcParts].Set(crcParts()); err != nil {
 		return false, err
 	}
-	spec.Maps[prismMapEvents].MaxEntries = p.options.EventBuffer
 
 	var options ebpf.CollectionOptions
 	if old.maps != nil {
@@ -32,6 +32,12 @@ func (p *Plane) load(old *predecessor) (adopted bool, err error) {
 		} else {
 			p.options.Log.Info("adopting the tables and events of the switch on the ports")
 		}
+	}
+	if options.MapReplacements == nil {
+		spec.Maps[prismMapEvents].MaxEntries = p.options.EventBuffer
+	}
+	if err := spec.Variables[prismVarEventsSize].Set(spec.Maps[prismMapEvents].MaxEntries); err != nil {
+		return false, err
 	}
 	if err := spec.LoadAndAssign(&p.bpf, &options); errors.Is(err, unix.EPERM) {
 		return false, fmt.Errorf("the XDP switch must run as root: %w", err)
@@ -69,12 +75,15 @@ func (p *Plane) mapMemory() error {
 	page, size := os.Getpagesize(), int(p.bpf.Events.MaxEntries())
 	shared := mmap(p.bpf.Shared, 0, int(p.bpf.Shared.ValueSize()), readWrite)
 	bins := mmap(p.bpf.Ecmp, 0, 4*p.capacity.Bins, readWrite)
+	leaseWord := mmap(p.bpf.Lease, 0, int(p.bpf.Lease.ValueSize()), readWrite)
 	consumer := mmap(p.bpf.Events, 0, page, readWrite)
 	producer := mmap(p.bpf.Events, page, page+size, unix.PROT_READ)
 	if failure != nil {
 		return failure
 	}
 	p.shared, p.bins = (*prismShared)(shared), unsafe.Slice((*uint32)(bins), p.capacity.Bins)
+	p.lease = lease{(*atomic.Uint64)(leaseWord)}
+	p.lease.endWrite() // the last process may have died in one
 	p.ring = &ring{
 		freed:   (*uint64)(consumer),
 		written: (*uint64)(producer),

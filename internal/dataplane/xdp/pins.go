@@ -47,6 +47,9 @@ func (p *Plane) insertPins(updates []pipeline.Update) int {
 		sigs []uint64
 		rows []prismPin
 	)
+	if p.lease.lapsed() {
+		return 0 // or each refused update would gather all that follow it again
+	}
 	for _, u := range updates {
 		pin, ok := u.Entry.(pipeline.Pin)
 		if !ok || u.Op != pipeline.Insert || len(p.pins.sigs) >= p.capacity.Pins || p.capacity.Check(u) != nil || !p.addPin(pin.Sig) {
@@ -57,12 +60,22 @@ func (p *Plane) insertPins(updates []pipeline.Update) int {
 	if sigs == nil {
 		return 0
 	}
-	written, err := p.bpf.Mct.BatchUpdate(sigs, rows, nil) // the next will meet the error again
-	if err != nil && written == len(sigs) {
-		written = 0 // the kernel did not get as far as counting
-	}
+	written := p.putPins(sigs, rows)
 	for _, sig := range sigs[written:] {
 		p.dropPin(pipeline.Signature(sig))
+	}
+	return written
+}
+
+// putPins returns how many rows it has written. The next will meet the error again.
+func (p *Plane) putPins(sigs []uint64, rows []prismPin) int {
+	if p.lease.beginWrite() != nil {
+		return 0
+	}
+	defer p.lease.endWrite()
+	written, err := p.bpf.Mct.BatchUpdate(sigs, rows, nil)
+	if err != nil && written == len(sigs) {
+		return 0 // the kernel did not get as far as counting
 	}
 	return written
 }

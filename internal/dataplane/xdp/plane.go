@@ -52,6 +52,7 @@ type Plane struct {
 	mu     sync.Mutex // for the tables
 	shared *prismShared
 	bins   []uint32
+	lease  lease
 	usage
 }
 

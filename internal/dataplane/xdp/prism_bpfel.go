@@ -78,6 +78,14 @@ type prismFilterSlot struct {
 	At        uint64
 }
 
+type prismLeaseBits uint32
+
+const (
+	prismLeaseBitsLEASE_LAPSES  prismLeaseBits = 32767
+	prismLeaseBitsLEASE_WRITING prismLeaseBits = 32768
+	prismLeaseBitsLEASE_FLAGS   prismLeaseBits = 65535
+)
+
 type prismLinkFlag uint32
 
 const (
@@ -192,35 +200,38 @@ type prismTraffic struct {
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	prismMapBinCounts      = "bin_counts"
-	prismMapDip            = "dip"
-	prismMapDipTraffic     = "dip_traffic"
-	prismMapEcmp           = "ecmp"
-	prismMapEvents         = "events"
-	prismMapLinkFlags      = "link_flags"
-	prismMapMct            = "mct"
-	prismMapNatExempt      = "nat_exempt"
-	prismMapPortById       = "port_by_id"
-	prismMapPunts          = "punts"
-	prismMapReasons        = "reasons"
-	prismMapRepeatFilter   = "repeat_filter"
-	prismMapReply4         = "reply4"
-	prismMapReply6         = "reply6"
-	prismMapShared         = "shared"
-	prismMapSynMeter       = "syn_meter"
-	prismMapVip4           = "vip4"
-	prismMapVip6           = "vip6"
-	prismMapVipTraffic     = "vip_traffic"
-	prismProgPrismInject   = "prism_inject"
-	prismProgPrismRelay    = "prism_relay"
-	prismProgPrismRelease  = "prism_release"
-	prismProgPrismSwitch   = "prism_switch"
-	prismVarCrcParts       = "crc_parts"
-	prismVarExportBin      = "export_bin"
-	prismVarExportLinkFlag = "export_link_flag"
-	prismVarExportPunt     = "export_punt"
-	prismVarExportRelease  = "export_release"
-	prismVarExportSize     = "export_size"
+	prismMapBinCounts       = "bin_counts"
+	prismMapDip             = "dip"
+	prismMapDipTraffic      = "dip_traffic"
+	prismMapEcmp            = "ecmp"
+	prismMapEvents          = "events"
+	prismMapLease           = "lease"
+	prismMapLinkFlags       = "link_flags"
+	prismMapMct             = "mct"
+	prismMapNatExempt       = "nat_exempt"
+	prismMapPortById        = "port_by_id"
+	prismMapPunts           = "punts"
+	prismMapReasons         = "reasons"
+	prismMapRepeatFilter    = "repeat_filter"
+	prismMapReply4          = "reply4"
+	prismMapReply6          = "reply6"
+	prismMapShared          = "shared"
+	prismMapSynMeter        = "syn_meter"
+	prismMapVip4            = "vip4"
+	prismMapVip6            = "vip6"
+	prismMapVipTraffic      = "vip_traffic"
+	prismProgPrismInject    = "prism_inject"
+	prismProgPrismRelay     = "prism_relay"
+	prismProgPrismRelease   = "prism_release"
+	prismProgPrismSwitch    = "prism_switch"
+	prismVarCrcParts        = "crc_parts"
+	prismVarEventsSize      = "events_size"
+	prismVarExportBin       = "export_bin"
+	prismVarExportLeaseBits = "export_lease_bits"
+	prismVarExportLinkFlag  = "export_link_flag"
+	prismVarExportPunt      = "export_punt"
+	prismVarExportRelease   = "export_release"
+	prismVarExportSize      = "export_size"
 )
 
 // loadPrism returns the embedded CollectionSpec for prism.
@@ -280,6 +291,7 @@ type prismMapSpecs struct {
 	DipTraffic   *ebpf.MapSpec `ebpf:"dip_traffic"`
 	Ecmp         *ebpf.MapSpec `ebpf:"ecmp"`
 	Events       *ebpf.MapSpec `ebpf:"events"`
+	Lease        *ebpf.MapSpec `ebpf:"lease"`
 	LinkFlags    *ebpf.MapSpec `ebpf:"link_flags"`
 	Mct          *ebpf.MapSpec `ebpf:"mct"`
 	NatExempt    *ebpf.MapSpec `ebpf:"nat_exempt"`
@@ -300,12 +312,14 @@ type prismMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type prismVariableSpecs struct {
-	CrcParts       *ebpf.VariableSpec `ebpf:"crc_parts"`
-	ExportBin      *ebpf.VariableSpec `ebpf:"export_bin"`
-	ExportLinkFlag *ebpf.VariableSpec `ebpf:"export_link_flag"`
-	ExportPunt     *ebpf.VariableSpec `ebpf:"export_punt"`
-	ExportRelease  *ebpf.VariableSpec `ebpf:"export_release"`
-	ExportSize     *ebpf.VariableSpec `ebpf:"export_size"`
+	CrcParts        *ebpf.VariableSpec `ebpf:"crc_parts"`
+	EventsSize      *ebpf.VariableSpec `ebpf:"events_size"`
+	ExportBin       *ebpf.VariableSpec `ebpf:"export_bin"`
+	ExportLeaseBits *ebpf.VariableSpec `ebpf:"export_lease_bits"`
+	ExportLinkFlag  *ebpf.VariableSpec `ebpf:"export_link_flag"`
+	ExportPunt      *ebpf.VariableSpec `ebpf:"export_punt"`
+	ExportRelease   *ebpf.VariableSpec `ebpf:"export_release"`
+	ExportSize      *ebpf.VariableSpec `ebpf:"export_size"`
 }
 
 // prismObjects contains all objects after they have been loaded into the kernel.
@@ -333,6 +347,7 @@ type prismMaps struct {
 	DipTraffic   *ebpf.Map `ebpf:"dip_traffic"`
 	Ecmp         *ebpf.Map `ebpf:"ecmp"`
 	Events       *ebpf.Map `ebpf:"events"`
+	Lease        *ebpf.Map `ebpf:"lease"`
 	LinkFlags    *ebpf.Map `ebpf:"link_flags"`
 	Mct          *ebpf.Map `ebpf:"mct"`
 	NatExempt    *ebpf.Map `ebpf:"nat_exempt"`
@@ -356,6 +371,7 @@ func (m *prismMaps) Close() error {
 		m.DipTraffic,
 		m.Ecmp,
 		m.Events,
+		m.Lease,
 		m.LinkFlags,
 		m.Mct,
 		m.NatExempt,
@@ -377,12 +393,14 @@ func (m *prismMaps) Close() error {
 //
 // It can be passed to loadPrismObjects or ebpf.CollectionSpec.LoadAndAssign.
 type prismVariables struct {
-	CrcParts       *ebpf.Variable `ebpf:"crc_parts"`
-	ExportBin      *ebpf.Variable `ebpf:"export_bin"`
-	ExportLinkFlag *ebpf.Variable `ebpf:"export_link_flag"`
-	ExportPunt     *ebpf.Variable `ebpf:"export_punt"`
-	ExportRelease  *ebpf.Variable `ebpf:"export_release"`
-	ExportSize     *ebpf.Variable `ebpf:"export_size"`
+	CrcParts        *ebpf.Variable `ebpf:"crc_parts"`
+	EventsSize      *ebpf.Variable `ebpf:"events_size"`
+	ExportBin       *ebpf.Variable `ebpf:"export_bin"`
+	ExportLeaseBits *ebpf.Variable `ebpf:"export_lease_bits"`
+	ExportLinkFlag  *ebpf.Variable `ebpf:"export_link_flag"`
+	ExportPunt      *ebpf.Variable `ebpf:"export_punt"`
+	ExportRelease   *ebpf.Variable `ebpf:"export_release"`
+	ExportSize      *ebpf.Variable `ebpf:"export_size"`
 }
 
 // prismPrograms contains all programs after they have been loaded into the kernel.

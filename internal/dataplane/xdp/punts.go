@@ -8,6 +8,7 @@ import (
 	"os"
 	"sync"
 	"sync/atomic"
+	"unsafe"
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/perf"
@@ -35,6 +36,7 @@ const (
 type puntQueue struct {
 	reader  *perf.Reader
 	wake    chan struct{}
+	flushed chan struct{} // receive has taken all that the kernel had at a Flush
 	stopped chan struct{}
 	lost    atomic.Uint64
 
@@ -47,7 +49,7 @@ func newPuntQueue(m *ebpf.Map, ports *ports) (*puntQueue, error) {
 	if err != nil {
 		return nil, fmt.Errorf("open the queue of held SYNs: %w", err)
 	}
-	q := &puntQueue{reader: reader, wake: make(chan struct{}, 1), stopped: make(chan struct{})}
+	q := &puntQueue{reader: reader, wake: make(chan struct{}, 1), flushed: make(chan struct{}), stopped: make(chan struct{})}
 	go q.receive(ports)
 	return q, nil
 }
@@ -65,8 +67,13 @@ func (q *puntQueue) receive(ports *ports) {
 		err := q.reader.ReadInto(&record)
 		if errors.Is(err, os.ErrClosed) {
 			return
+		} else if errors.Is(err, perf.ErrFlushed) {
+			q.flushed <- struct{}{}
+			continue
 		} else if err != nil || record.LostSamples > 0 {
 			continue // the program has counted what did not fit
+		} else if len(record.RawSample) < int(unsafe.Sizeof(prismPunt{})) {
+			continue // the program has asked whether the process lives
 		}
 		var header prismPunt
 		n, err := binary.Decode(record.RawSample, native, &header)
@@ -106,6 +113,19 @@ func (q *puntQueue) Punts() []pipeline.Punt {
 	punts := q.punts
 	q.punts = nil
 	return punts
+}
+
+// dropPunts drops the SYNs that wait, also those still in the kernel. It takes one caller at a time.
+func (q *puntQueue) dropPunts() error {
+	if err := q.reader.Flush(); err != nil {
+		return fmt.Errorf("empty the queue of held SYNs: %w", err)
+	}
+	select {
+	case <-q.flushed:
+	case <-q.stopped:
+	}
+	q.Punts()
+	return nil
 }
 
 // Wake implements pipeline.Plane.

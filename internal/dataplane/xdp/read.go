@@ -17,7 +17,7 @@ func (p *Plane) Snapshot() (pipeline.Snapshot, error) {
 }
 
 func (p *Plane) snapshot() (pipeline.Snapshot, error) {
-	s, b := pipeline.Snapshot{Capacity: p.capacity}, &p.bpf
+	s, b := pipeline.Snapshot{Capacity: p.capacity, Features: pipeline.Features{Divert: true, Lease: true}}, &p.bpf
 	for id, word := range p.bins {
 		if word != 0 {
 			s.Bins = append(s.Bins, prismBin(word).bin(pipeline.BinID(id)))
@@ -84,6 +84,8 @@ func (p *Plane) Lookup(key pipeline.Entry) (entry pipeline.Entry, err error) {
 		var row prismDip
 		err = p.bpf.Dip.Lookup(uint32(k.ID), &row)
 		entry, found = row.dip(k.ID), row.installed()
+	default:
+		found = false
 	}
 	if err != nil {
 		return nil, tableError(err)

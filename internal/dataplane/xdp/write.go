@@ -42,7 +42,16 @@ func (p *Plane) Write(updates []pipeline.Update) (errs []error) {
 }
 
 func (p *Plane) write(u pipeline.Update) error {
+	switch u.Entry.(type) {
+	case pipeline.Bin, pipeline.Pin:
+		if err := p.lease.beginWrite(); err != nil {
+			return err
+		}
+		defer p.lease.endWrite()
+	}
 	switch e := u.Entry.(type) {
+	case pipeline.Lease:
+		return p.writeLease(e.Action)
 	case pipeline.VIP:
 		if u.Op != pipeline.Delete {
 			p.vipBlocks[int(e.ID)/trafficBlock] = true
@@ -143,6 +152,7 @@ func (p *Plane) writeBin(op pipeline.Op, e pipeline.Bin) error {
 	return nil
 }
 
+// writeDIP is not atomic: the kernel copies the row while packets read it.
 func (p *Plane) writeDIP(op pipeline.Op, e pipeline.DIP) error {
 	row := new(prismDip)
 	if err := p.bpf.Dip.Lookup(uint32(e.ID), row); err != nil {

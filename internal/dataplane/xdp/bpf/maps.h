@@ -1,5 +1,6 @@
 // The tables. A new process adopts them from the program that it replaces, so any
-// change to their shape or meaning must raise LAYOUT.
+// change to their shape or meaning must raise LAYOUT, which empties the switch. A
+// new feature takes a new map instead, which adopt.go makes when it is absent.
 
 enum size {
 	LAYOUT = 1,
@@ -158,6 +159,16 @@ struct shared {
 
 TABLE(shared, ARRAY, __u32, struct shared, 1, BPF_F_MMAPABLE);
 
+// The agent's lease is one word, which the process maps; see lease.h. Above these
+// bits it has the deadline, in nanoseconds. It is zero while there is no lease.
+enum lease_bits {
+	LEASE_LAPSES = 0x7fff,   // each CPU that sees the lease lapse adds one
+	LEASE_WRITING = 1 << 15, // the process is writing bins or pins
+	LEASE_FLAGS = LEASE_LAPSES | LEASE_WRITING,
+};
+
+TABLE(lease, ARRAY, __u32, __u64, 1, BPF_F_MMAPABLE);
+
 struct filter_slot {
 	struct bpf_spin_lock lock;
 	__u16 kind;
@@ -218,7 +229,9 @@ struct event {
 	__u64 info;
 };
 
-// The process sets its size.
+// The process sets the size of events, in bytes, and repeats it here.
+const volatile __u32 events_size;
+
 struct {
 	__uint(type, BPF_MAP_TYPE_RINGBUF);
 	__uint(max_entries, 1 << 23);
@@ -249,6 +262,7 @@ const volatile __u32 crc_parts[16][256];
 // For the generated Go.
 const enum size *export_size;
 const enum bin *export_bin;
+const enum lease_bits *export_lease_bits;
 const enum release *export_release;
 const enum link_flag *export_link_flag;
 const struct punt *export_punt;

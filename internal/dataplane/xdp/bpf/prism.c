@@ -5,6 +5,7 @@
 #include "maps.h"
 
 #include "parse.h"
+#include "lease.h"
 #include "stages.h"
 #include "translate.h"
 #include "tunnel.h"

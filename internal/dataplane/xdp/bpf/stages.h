@@ -197,17 +197,18 @@ __noinline __u32 filter_repeats(__u64 signature, __u32 hash, __u32 kind, __u32 n
 }
 
 // report queues an event. All but SYNs take their number here, and then number is
-// the SYN's that a KIND_HANDSHAKE follows. Reports of ordinary packets leave half
-// of the queue to the rest.
+// the SYN's that a KIND_HANDSHAKE follows. They also leave room for the kinds that
+// matter more, as pipeline.Kind.QueueRoom says.
 __noinline int report(__u64 signature, __u32 kind, __u32 bin, __u32 chosen, __u32 number)
 {
 	if (kind > KIND_HELD_SYN) {
 		__u32 own = take_number(bin, false);
 		number = kind == KIND_HANDSHAKE ? number << 12 | (own & 0xfff) : own;
+
+		__u32 room = kind < KIND_DATA ? events_size - events_size / 4 : events_size / 2;
+		if (bpf_ringbuf_query(&events, BPF_RB_AVAIL_DATA) + BPF_RINGBUF_HDR_SZ + sizeof(struct event) > room)
+			return 0;
 	}
-	if (kind >= KIND_DATA &&
-	    bpf_ringbuf_query(&events, BPF_RB_AVAIL_DATA) >= bpf_ringbuf_query(&events, BPF_RB_RING_SIZE) / 2)
-		return 0;
 
 	struct event *e = bpf_ringbuf_reserve(&events, sizeof(*e), 0);
 	if (e) {
@@ -239,7 +240,9 @@ STAGE bool tcp_trap_client(const struct packet *k, const struct meta *m)
 	if (!rarely(k->flags & (SYN | FIN | RST) || m->entry & BIN_RELEARN))
 		return false;
 
-	bool held = m->syn && (m->entry & BIN_HOLD || (m->pinned && !k->released));
+	// A released SYN follows its pin, also on a held bin: that is how the agent diverts it.
+	bool waits = m->pinned ? !k->released : m->entry & BIN_HOLD;
+	bool held = m->syn && waits && !lease_lapses(k->ctx);
 	__u32 kind = KIND_NONE, number = m->number;
 	if (m->syn) {
 		kind = held || !m->dip ? KIND_HELD_SYN : KIND_SYN;
