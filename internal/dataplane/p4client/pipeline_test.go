@@ -4,11 +4,13 @@ import (
 	"context"
 	"errors"
 	"io"
+	"os"
 	"slices"
 	"sync/atomic"
 	"testing"
 
 	"github.com/sirupsen/logrus"
+	"google.golang.org/protobuf/proto"
 
 	"github.com/prism-lb/prism/internal/dataplane/p4client"
 	"github.com/prism-lb/prism/internal/dataplane/p4codec"
@@ -68,12 +70,25 @@ func TestCompatiblePipelineIsKept(t *testing.T) {
 	o := serveForeign(t, func(info *p4config.P4Info) {
 		pins := called(info.Tables, "migrated_connection")
 		pins.Size, pins.Preamble.Name = 99, "Vendor.migrated_connection"
-		info.Tables = append(info.Tables, &p4config.Table{Preamble: &p4config.Preamble{Id: 1, Name: "acl"}})
+		info.Tables = append(info.Tables, &p4config.Table{Preamble: &p4config.Preamble{Id: 1, Name: "Vendor.lease"}})
 	})
 	o.Replace = true
 	c := connect(t, o)
 	equal(t, c.Loaded(), false)
 	equal(t, c.Capacity().Pins, 99)
+	equal(t, must(c.Snapshot(t.Context())).Features.Lease, false)
+}
+
+func TestFirstReleasesPipelineIsKept(t *testing.T) {
+	o := serveForeign(t, func(info *p4config.P4Info) {
+		equal(t, proto.Unmarshal(must(os.ReadFile("../../../p4/testdata/first_release.p4info.bin")), info), nil)
+	})
+	o.Replace = true
+	c := connect(t, o)
+	equal(t, c.Loaded(), false)
+	equal(t, must(c.Snapshot(t.Context())).Features, pipeline.Features{})
+	errs := must(c.Write(t.Context(), updates(pipeline.Modify, pipeline.Lease{})))
+	equal(t, errors.Is(errs[0], pipeline.ErrInvalid), true)
 }
 
 func TestIncompatiblePipelineIsExplained(t *testing.T) {

@@ -13,7 +13,7 @@ import (
 	"github.com/prism-lb/prism/internal/dataplane/pipeline"
 )
 
-// Snapshot reads every table.
+// Snapshot reads every table but the lease.
 func (t *Target) Snapshot(ctx context.Context) (pipeline.Snapshot, error) {
 	return t.readTables(ctx, t.program.Tables()...)
 }
@@ -23,7 +23,7 @@ func (t *Target) readTables(ctx context.Context, tables ...*p4rt.Table) (pipelin
 	for _, table := range tables {
 		filters = append(filters, p4codec.TableEntity(&p4v1.TableEntry{TableId: table.ID}))
 	}
-	s := pipeline.Snapshot{Capacity: t.Capacity()}
+	s := pipeline.Snapshot{Capacity: t.Capacity(), Features: t.program.Features}
 	err := t.client.Read(ctx, filters, func(entity *p4v1.Entity) error {
 		entry, err := t.program.Decode(entity, p4codec.Whole)
 		s.Add(entry)

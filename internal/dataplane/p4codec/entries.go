@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"math"
 	"net/netip"
+	"slices"
 
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
@@ -93,6 +94,15 @@ func (p *Program) encodeRow(entry pipeline.Entry, part Part, r *p4rt.Row) (table
 		if r.PrefixLen = e.Prefix.Bits(); e.Prefix.Addr().Is4() {
 			r.PrefixLen += mappedBits
 		}
+	case pipeline.Lease:
+		if p.lease == nil {
+			return nil, fmt.Errorf("%w: this program has no lease", pipeline.ErrInvalid)
+		}
+		if int(e.Action) >= len(p.leaseActions) {
+			return nil, fmt.Errorf("the lease has the unknown action %d", e.Action)
+		}
+		key(p.lease, p4rt.Value{})
+		action(p.leaseActions[e.Action])
 	default:
 		return nil, fmt.Errorf("%T is not an entry", entry)
 	}
@@ -114,6 +124,9 @@ func (p *Program) Table(id uint32) (*p4rt.Table, error) {
 		if t.ID == id {
 			return t, nil
 		}
+	}
+	if p.lease != nil && p.lease.ID == id {
+		return p.lease, nil
 	}
 	return nil, status.Errorf(codes.InvalidArgument, "%d is not a table's id", id)
 }
@@ -177,6 +190,12 @@ func (p *Program) DecodeEntry(e *p4v1.TableEntry, part Part) (pipeline.Entry, er
 			}
 		}
 		return dip, nil
+	case p.lease:
+		if k[0].Lo != 0 {
+			return nil, status.Error(codes.InvalidArgument, "the lease's only row is 0")
+		}
+		// A key alone has no action.
+		return pipeline.Lease{Action: pipeline.LeaseAction(max(slices.Index(p.leaseActions[:], r.Action), 0))}, nil
 	default:
 		return decodeExempt(k[0].Lo == 1, toIPv6(k[1]), r.PrefixLen)
 	}

@@ -12,10 +12,11 @@ import (
 )
 
 var errorCodes = map[codes.Code]error{
-	codes.AlreadyExists:     pipeline.ErrExists,
-	codes.InvalidArgument:   pipeline.ErrInvalid,
-	codes.NotFound:          pipeline.ErrNotFound,
-	codes.ResourceExhausted: pipeline.ErrTableFull,
+	codes.AlreadyExists:      pipeline.ErrExists,
+	codes.FailedPrecondition: pipeline.ErrLapsed,
+	codes.InvalidArgument:    pipeline.ErrInvalid,
+	codes.NotFound:           pipeline.ErrNotFound,
+	codes.ResourceExhausted:  pipeline.ErrTableFull,
 }
 
 // bmv2Full is all that BMv2 says of a full table. It has checked the entry, and

@@ -29,9 +29,14 @@ type Program struct {
 
 	Digest uint32
 
+	Features pipeline.Features
+
 	toVIP, fromServer, exempt, toDIP, pin *p4rt.Action
 	modes                                 [3]*p4rt.Action // by pipeline.Mode
 	packetIn, packetOut                   p4rt.Header
+
+	lease        *p4rt.Table // nil without Features.Lease
+	leaseActions [len(leaseActions)]*p4rt.Action
 }
 
 // New finds the program in a P4Info. Its error names all that is missing or
@@ -81,10 +86,11 @@ func New(info *p4config.P4Info) (*Program, error) {
 	if err := s.Err(); err != nil {
 		return nil, err
 	}
+	p.findFeatures(info)
 	return p, nil
 }
 
-// Tables lists the program's tables.
+// Tables lists the program's tables, but for the lease, which cannot be read.
 func (p *Program) Tables() []*p4rt.Table {
 	return []*p4rt.Table{p.VIPs, p.Returns, p.Exempts, p.Bins, p.Pins, p.DIPs}
 }
@@ -144,8 +150,11 @@ func Resize(info *p4config.P4Info, c pipeline.Capacity) error {
 	return nil
 }
 
-// SameIDs reports whether two programs encode everything alike.
+// SameIDs reports whether two programs encode alike everything that both have.
 func (p *Program) SameIDs(other *Program) bool {
+	if p.lease != nil && other.lease != nil && !p.lease.SameIDs(other.lease) {
+		return false
+	}
 	arrays := func(p *Program) [7]uint32 {
 		return [...]uint32{p.VIPTraffic.ID, p.DIPTraffic.ID, p.BinSYNs.ID, p.BinOthers.ID, p.Reasons.ID, p.SYNMeter.ID, p.Digest}
 	}

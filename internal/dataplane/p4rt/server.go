@@ -48,6 +48,12 @@ type Backend interface {
 	PacketOut(*p4v1.PacketOut) error
 }
 
+// PrimaryWatcher is a Backend that keeps state for each primary.
+type PrimaryWatcher interface {
+	// PrimaryChanged is called when a primary comes or goes, while no Write is under way.
+	PrimaryChanged()
+}
+
 // server serves one device, in the default role.
 type server struct {
 	p4v1.UnimplementedP4RuntimeServer

@@ -67,6 +67,9 @@ func (s *server) setPrimary(c *session) {
 	if c != s.primary {
 		s.primary = c
 		s.digests.handOver(c)
+		if watcher, ok := s.backend.(PrimaryWatcher); ok {
+			watcher.PrimaryChanged()
+		}
 		if c == nil {
 			s.log.Info("The primary P4Runtime client has left")
 		} else {

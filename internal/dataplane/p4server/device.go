@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"sync"
 
 	"github.com/sirupsen/logrus"
 	"google.golang.org/grpc/codes"
@@ -44,8 +45,12 @@ func Serve(ctx context.Context, l net.Listener, plane pipeline.Plane, o Options)
 // device is the p4rt.Backend of a plane.
 type device struct {
 	plane   pipeline.Plane
-	info    *p4config.P4Info // with the plane's capacity
+	info    *p4config.P4Info // with the plane's capacity and features
 	program *p4codec.Program
+
+	mu sync.Mutex
+	// leaseSettled is set once the primary has written the lease, or it has been ended for it.
+	leaseSettled bool
 }
 
 func newDevice(plane pipeline.Plane) (*device, error) {
@@ -60,8 +65,9 @@ func newDevice(plane pipeline.Plane) (*device, error) {
 	if err := p4codec.Resize(config.P4Info, tables.Capacity); err != nil {
 		return nil, err
 	}
+	p4codec.SetFeatures(config.P4Info, tables.Features)
 	program, err := p4codec.New(config.P4Info)
-	return &device{plane, config.P4Info, program}, err
+	return &device{plane: plane, info: config.P4Info, program: program}, err
 }
 
 func (d *device) Pipeline() *p4v1.ForwardingPipelineConfig {
@@ -72,7 +78,8 @@ func (d *device) Pipeline() *p4v1.ForwardingPipelineConfig {
 	return &p4v1.ForwardingPipelineConfig{P4Info: d.info, Cookie: &p4v1.ForwardingPipelineConfig_Cookie{Cookie: cookie}}
 }
 
-// Verify accepts the one program that a plane runs, and ignores the device configuration.
+// Verify accepts the one program that a plane runs, with or without its features, and
+// ignores the device configuration.
 func (d *device) Verify(config *p4v1.ForwardingPipelineConfig) error {
 	program, err := p4codec.New(config.GetP4Info())
 	if err != nil {

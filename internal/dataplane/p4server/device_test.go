@@ -1,11 +1,13 @@
 package p4server_test
 
 import (
+	"os"
 	"testing"
 	"time"
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/prism-lb/prism/internal/dataplane/p4codec"
 	"github.com/prism-lb/prism/internal/dataplane/p4rt"
 	"github.com/prism-lb/prism/internal/dataplane/p4rt/p4v1"
 	"github.com/prism-lb/prism/internal/dataplane/pipeline"
@@ -101,6 +103,26 @@ func TestOnlyThisProgramIsAccepted(t *testing.T) {
 		expect(t, words(p.set(commit, config), p.count(table(0))), "InvalidArgument, 1 found")
 	}
 	expect(t, words(p.set(p4v1.SetForwardingPipelineConfigRequest_RECONCILE_AND_COMMIT, embedded), p.count(table(0))), "OK, 1 found")
+}
+
+func TestTheFirstReleasesProgramIsAccepted(t *testing.T) {
+	p, config := primary(t, model.New(model.Options{})), proto.CloneOf(embedded)
+	if err := proto.Unmarshal(must(os.ReadFile("../../../p4/testdata/first_release.p4info.bin")), config.P4Info); err != nil {
+		t.Fatal(err)
+	}
+	expect(t, words(p.set(commit, config), p.write(insert(entity(vip)))), "OK, OK")
+}
+
+func TestTheLeaseIsOneRowThatIsOnlyModified(t *testing.T) {
+	p := primary(t, model.New(model.Options{}))
+	served := must(p.rpc.GetForwardingPipelineConfig(p.ctx, &p4v1.GetForwardingPipelineConfigRequest{DeviceId: 1})).Config
+	lease := must(must(p4codec.New(served.P4Info)).Encode(pipeline.Lease{}, p4codec.Whole))
+	secondRow := proto.CloneOf(lease)
+	secondRow.GetTableEntry().Match[0].GetExact().Value = []byte{1}
+
+	expect(t, p.write(modify(lease), insert(lease), remove(lease), modify(secondRow)), "[OK InvalidArgument InvalidArgument InvalidArgument]")
+	expect(t, words(p.count(table(0)), p.count(table(lease.GetTableEntry().TableId)), p.count(lease)), "1 found, 0 found, 0 found")
+	expect(t, p.set(commit, served), "OK")
 }
 
 func TestRefusedPacketsAreReported(t *testing.T) {

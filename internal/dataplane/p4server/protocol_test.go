@@ -104,7 +104,9 @@ var beforePipeline = []question{
 		response := must(p.rpc.GetForwardingPipelineConfig(p.ctx, &p4v1.GetForwardingPipelineConfigRequest{
 			DeviceId: 1, ResponseType: p4v1.GetForwardingPipelineConfigRequest_P4INFO_AND_COOKIE,
 		}))
-		return fmt.Sprint(proto.Equal(response.Config.P4Info, embedded.P4Info))
+		want := proto.CloneOf(embedded.P4Info)
+		p4codec.SetFeatures(want, pipeline.Features{Divert: true, Lease: must(p4codec.New(response.Config.P4Info)).Features.Lease})
+		return fmt.Sprint(proto.Equal(response.Config.P4Info, want))
 	}},
 	{name: "No action for the pipeline", want: "InvalidArgument", ask: func(p *peer) string { return p.set(0, embedded) }},
 }

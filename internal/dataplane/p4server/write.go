@@ -1,6 +1,9 @@
 package p4server
 
 import (
+	"fmt"
+	"slices"
+
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
@@ -27,12 +30,47 @@ func (d *device) Write(updates []*p4v1.Update) []error {
 		}
 		valid, places = append(valid, update), append(places, at)
 	}
+	if err := d.settleLease(valid); err != nil {
+		return slices.Repeat([]error{internal(err)}, len(updates))
+	}
 	for i, err := range d.plane.Write(valid) {
 		if err != nil {
 			fail(places[i], p4codec.EncodeError(err))
 		}
 	}
 	return errs
+}
+
+// PrimaryChanged implements p4rt.PrimaryWatcher.
+func (d *device) PrimaryChanged() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.leaseSettled = false
+}
+
+// settleLease ends the lease if a primary's first table entry is not the lease.
+// Such a client knows of none, and could not acknowledge a lapse.
+func (d *device) settleLease(updates []pipeline.Update) error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.leaseSettled || !d.program.Features.Lease {
+		return nil
+	}
+	for _, u := range updates {
+		switch u.Entry.(type) {
+		case pipeline.SYNLimit:
+			continue
+		case pipeline.Lease:
+		default:
+			end := pipeline.Update{Op: pipeline.Modify, Entry: pipeline.Lease{Action: pipeline.LeaseEnd}}
+			if errs := d.plane.Write([]pipeline.Update{end}); errs != nil {
+				return fmt.Errorf("end the last primary's lease: %w", errs[0])
+			}
+		}
+		d.leaseSettled = true
+		break
+	}
+	return nil
 }
 
 func (d *device) decode(u *p4v1.Update) (pipeline.Update, error) {

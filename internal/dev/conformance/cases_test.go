@@ -12,8 +12,12 @@ import (
 )
 
 // cases is the table of packets that every data plane must pass.
-func cases(f family) []packetCase {
-	return slices.Concat(learning(f), moving(f), forwarding(f), icmpErrors(f), oddPackets(f))
+func cases(f family, has pipeline.Features) []packetCase {
+	all := slices.Concat(learning(f), moving(f), forwarding(f), icmpErrors(f), oddPackets(f))
+	if has.Lease {
+		all = append(all, lapse(f))
+	}
+	return all
 }
 
 func learning(f family) []packetCase {
@@ -117,6 +121,16 @@ func moving(f family) []packetCase {
 			step{release: true, out: routed(to(syn, f.second)), events: list(f.event(pipeline.SYN, secondDIP, 1))},
 			step{modify: bin(0, false), in: frames(ack), out: routed(to(ack, f.second))},
 		)},
+		{"a released SYN passes a hold by its pin", f.nat(pipeline.Pin{Sig: f.sig()}), list(
+			held(step{modify: bin(theDIP, true), in: frames(syn)}, theDIP, 0),
+			held(step{release: true}, theDIP, 1), // a keep-alive test steers nothing
+			step{
+				modify: list[pipeline.Entry](pipeline.Pin{Sig: f.sig(), DIP: secondDIP}), release: true,
+				out: routed(to(syn, f.second)), events: list(f.event(pipeline.SYN, secondDIP, 2)),
+			},
+			step{in: frames(ack, f.fromPort(1).request("A")), out: routed(to(ack, f.second), to(f.fromPort(1).request("A"), f.server))},
+			held(step{in: frames(syn)}, secondDIP, 3),
+		)},
 		{"a keep-alive test changes nothing", f.nat(pipeline.Pin{Sig: f.sig()}), list(
 			step{in: frames(syn, ack), out: routed(to(syn, f.server), to(ack, f.server)), events: list(f.event(pipeline.SYN, theDIP, 0))},
 		)},
@@ -127,6 +141,32 @@ func moving(f family) []packetCase {
 		)},
 		{"a bin that is not installed", list[pipeline.Entry](f.vipEntry()), list(dropped(pipeline.NoServer, ack.Frame()))},
 	}
+}
+
+// lapse is the whole life of a lease, in one case because it takes a second.
+func lapse(f family) packetCase {
+	other := f.fromPort(1)
+	syn, otherSYN := f.request("S"), other.request("S")
+	hold, pin := pipeline.Bin{ID: theBin, DIP: theDIP, Hold: true}, pipeline.Pin{Sig: other.sig(), DIP: secondDIP}
+	renew, acknowledge, end := pipeline.Lease{}, pipeline.Lease{Action: pipeline.LeaseAcknowledge}, pipeline.Lease{Action: pipeline.LeaseEnd}
+	refused := slices.Concat(
+		updates(pipeline.Insert, list[pipeline.Entry](pipeline.Pin{Sig: f.sig(), DIP: secondDIP}, pipeline.Bin{ID: 1})),
+		updates(pipeline.Modify, list[pipeline.Entry](pipeline.Bin{ID: theBin, DIP: secondDIP}, pipeline.Pin{Sig: pin.Sig, DIP: theDIP}, renew)),
+		updates(pipeline.Delete, list[pipeline.Entry](hold, pin)),
+	)
+
+	return packetCase{"SYNs follow the tables from a lapse until it is acknowledged", f.nat(pin), list(
+		step{modify: list[pipeline.Entry](renew, hold), in: frames(syn), held: frames(syn), events: list(f.event(pipeline.HeldSYN, theDIP, 0))},
+		step{expire: true, in: frames(syn), out: routed(to(syn, f.server)), events: list(f.event(pipeline.SYN, theDIP, 1))},
+		step{
+			refused: refused, modify: list[pipeline.Entry](f.vipEntry()), in: frames(syn, otherSYN),
+			out:    routed(to(syn, f.server), to(otherSYN, f.second)),
+			events: list(f.event(pipeline.SYN, theDIP, 2), other.event(pipeline.SYN, secondDIP, 3)),
+		},
+		step{release: true, out: routed(to(syn, f.server)), events: list(f.event(pipeline.SYN, theDIP, 4))},
+		step{modify: list[pipeline.Entry](acknowledge, hold), in: frames(syn), held: frames(syn), events: list(f.event(pipeline.HeldSYN, theDIP, 5))},
+		step{modify: list[pipeline.Entry](end)},
+	)}
 }
 
 func forwarding(f family) []packetCase {

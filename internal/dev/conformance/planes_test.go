@@ -6,6 +6,7 @@ import (
 	"os"
 	"path/filepath"
 	"testing"
+	"time"
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/asm"
@@ -57,8 +58,13 @@ func (r *rig) catchFromModel(out model.Output) {
 
 func startModel(t *testing.T, r *rig) string {
 	plane := model.New(model.Options{OnRelease: r.catchFromModel})
+	var now time.Duration
+	r.wait = func(d time.Duration) {
+		now += d
+		plane.Advance(now)
+	}
 	r.send = func(frame []byte) error {
-		r.catchFromModel(plane.Process(0, inPort, frame))
+		r.catchFromModel(plane.Process(now, inPort, frame))
 		return nil
 	}
 	return serve(t, plane)

@@ -20,16 +20,21 @@ func TestMain(m *testing.M) { pipetest.Main(m) }
 const inPort, outPort = 4, 0
 
 func conform(t *testing.T, start func(*testing.T, *rig) (address string)) {
-	r := new(rig)
+	r := &rig{wait: time.Sleep}
 	connected, err := p4client.Connect(t.Context(), p4client.Options{Address: start(t, r), Timeout: 2 * time.Minute})
 	must(t, err)
 	t.Cleanup(connected.Close)
 	r.Target = connected
+	tables, err := r.Snapshot(t.Context())
+	must(t, err)
+	if !tables.Features.Divert {
+		t.Fatal("the target does not say that it can divert")
+	}
 
 	// The random packets come first, while the counters are zero.
 	t.Run("random packets", func(t *testing.T) { runRandom(t, r) })
 	for _, f := range families {
-		for _, c := range cases(f) {
+		for _, c := range cases(f, tables.Features) {
 			if !t.Run(f.name+"/"+c.name, func(t *testing.T) { runCase(t, r, c) }) {
 				return // what a failed case leaves behind would fail the rest
 			}
@@ -52,6 +57,7 @@ func (o output) String() string {
 type rig struct {
 	*p4client.Target
 	send func(frame []byte) error
+	wait func(time.Duration) // by the data plane's clock
 
 	mu      sync.Mutex
 	outputs []output

@@ -1,11 +1,13 @@
 package conformance
 
 import (
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/prism-lb/prism/internal/dataplane/pipeline"
 	"github.com/prism-lb/prism/internal/dev/pipetest"
@@ -20,7 +22,9 @@ type packetCase struct {
 
 // step does what it has of its first fields, in order, and must give the rest.
 type step struct {
+	refused []pipeline.Update // each with pipeline.ErrLapsed
 	modify  []pipeline.Entry
+	expire  bool // let the lease run out
 	release bool // the SYN that was held last
 	in      [][]byte
 
@@ -54,7 +58,11 @@ func runCase(t *testing.T, r *rig, c packetCase) {
 			reasons[reason.String()]++
 		}
 
+		r.refuses(t, s.refused)
 		r.write(t, pipeline.Modify, s.modify...)
+		if s.expire {
+			r.wait(pipeline.LeaseTime + time.Millisecond)
+		}
 		if s.release {
 			must(t, r.Release(t.Context(), lastHeld))
 		}
@@ -76,6 +84,17 @@ func runCase(t *testing.T, r *rig, c packetCase) {
 	r.settle(t)
 	if got := r.binCount(t); got != count {
 		t.Errorf("the bin's counts went from %v to %v, not %v", start, got, count)
+	}
+}
+
+func (r *rig) refuses(t *testing.T, updates []pipeline.Update) {
+	t.Helper()
+	errs, err := r.Write(t.Context(), updates)
+	must(t, err)
+	for i, u := range updates {
+		if errs == nil || !errors.Is(errs[i], pipeline.ErrLapsed) {
+			t.Fatalf("%+v is not refused for a lapse: the errors are %v", u, errs)
+		}
 	}
 }
 

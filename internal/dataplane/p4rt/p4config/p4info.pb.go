@@ -79,7 +79,7 @@ func (x MatchField_MatchType) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use MatchField_MatchType.Descriptor instead.
 func (MatchField_MatchType) EnumDescriptor() ([]byte, []int) {
-	return file_p4_config_v1_p4info_proto_rawDescGZIP(), []int{2, 0}
+	return file_p4_config_v1_p4info_proto_rawDescGZIP(), []int{3, 0}
 }
 
 type ActionRef_Scope int32
@@ -128,11 +128,12 @@ func (x ActionRef_Scope) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use ActionRef_Scope.Descriptor instead.
 func (ActionRef_Scope) EnumDescriptor() ([]byte, []int) {
-	return file_p4_config_v1_p4info_proto_rawDescGZIP(), []int{4, 0}
+	return file_p4_config_v1_p4info_proto_rawDescGZIP(), []int{5, 0}
 }
 
 type P4Info struct {
 	state                    protoimpl.MessageState      `protogen:"open.v1"`
+	PkgInfo                  *PkgInfo                    `protobuf:"bytes,1,opt,name=pkg_info,json=pkgInfo,proto3" json:"pkg_info,omitempty"`
 	Tables                   []*Table                    `protobuf:"bytes,2,rep,name=tables,proto3" json:"tables,omitempty"`
 	Actions                  []*Action                   `protobuf:"bytes,3,rep,name=actions,proto3" json:"actions,omitempty"`
 	Counters                 []*Counter                  `protobuf:"bytes,5,rep,name=counters,proto3" json:"counters,omitempty"`
@@ -173,6 +174,13 @@ func (x *P4Info) ProtoReflect() protoreflect.Message {
 // Deprecated: Use P4Info.ProtoReflect.Descriptor instead.
 func (*P4Info) Descriptor() ([]byte, []int) {
 	return file_p4_config_v1_p4info_proto_rawDescGZIP(), []int{0}
+}
+
+func (x *P4Info) GetPkgInfo() *PkgInfo {
+	if x != nil {
+		return x.PkgInfo
+	}
+	return nil
 }
 
 func (x *P4Info) GetTables() []*Table {
@@ -231,6 +239,50 @@ func (x *P4Info) GetTypeInfo() *P4TypeInfo {
 	return nil
 }
 
+type PkgInfo struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Annotations   []string               `protobuf:"bytes,4,rep,name=annotations,proto3" json:"annotations,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PkgInfo) Reset() {
+	*x = PkgInfo{}
+	mi := &file_p4_config_v1_p4info_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PkgInfo) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PkgInfo) ProtoMessage() {}
+
+func (x *PkgInfo) ProtoReflect() protoreflect.Message {
+	mi := &file_p4_config_v1_p4info_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PkgInfo.ProtoReflect.Descriptor instead.
+func (*PkgInfo) Descriptor() ([]byte, []int) {
+	return file_p4_config_v1_p4info_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *PkgInfo) GetAnnotations() []string {
+	if x != nil {
+		return x.Annotations
+	}
+	return nil
+}
+
 type Preamble struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Id            uint32                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
@@ -242,7 +294,7 @@ type Preamble struct {
 
 func (x *Preamble) Reset() {
 	*x = Preamble{}
-	mi := &file_p4_config_v1_p4info_proto_msgTypes[1]
+	mi := &file_p4_config_v1_p4info_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -254,7 +306,7 @@ func (x *Preamble) String() string {
 func (*Preamble) ProtoMessage() {}
 
 func (x *Preamble) ProtoReflect() protoreflect.Message {
-	mi := &file_p4_config_v1_p4info_proto_msgTypes[1]
+	mi := &file_p4_config_v1_p4info_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -267,7 +319,7 @@ func (x *Preamble) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Preamble.ProtoReflect.Descriptor instead.
 func (*Preamble) Descriptor() ([]byte, []int) {
-	return file_p4_config_v1_p4info_proto_rawDescGZIP(), []int{1}
+	return file_p4_config_v1_p4info_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *Preamble) GetId() uint32 {
@@ -306,7 +358,7 @@ type MatchField struct {
 
 func (x *MatchField) Reset() {
 	*x = MatchField{}
-	mi := &file_p4_config_v1_p4info_proto_msgTypes[2]
+	mi := &file_p4_config_v1_p4info_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -318,7 +370,7 @@ func (x *MatchField) String() string {
 func (*MatchField) ProtoMessage() {}
 
 func (x *MatchField) ProtoReflect() protoreflect.Message {
-	mi := &file_p4_config_v1_p4info_proto_msgTypes[2]
+	mi := &file_p4_config_v1_p4info_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -331,7 +383,7 @@ func (x *MatchField) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use MatchField.ProtoReflect.Descriptor instead.
 func (*MatchField) Descriptor() ([]byte, []int) {
-	return file_p4_config_v1_p4info_proto_rawDescGZIP(), []int{2}
+	return file_p4_config_v1_p4info_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *MatchField) GetId() uint32 {
@@ -395,7 +447,7 @@ type Table struct {
 
 func (x *Table) Reset() {
 	*x = Table{}
-	mi := &file_p4_config_v1_p4info_proto_msgTypes[3]
+	mi := &file_p4_config_v1_p4info_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -407,7 +459,7 @@ func (x *Table) String() string {
 func (*Table) ProtoMessage() {}
 
 func (x *Table) ProtoReflect() protoreflect.Message {
-	mi := &file_p4_config_v1_p4info_proto_msgTypes[3]
+	mi := &file_p4_config_v1_p4info_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -420,7 +472,7 @@ func (x *Table) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Table.ProtoReflect.Descriptor instead.
 func (*Table) Descriptor() ([]byte, []int) {
-	return file_p4_config_v1_p4info_proto_rawDescGZIP(), []int{3}
+	return file_p4_config_v1_p4info_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Table) GetPreamble() *Preamble {
@@ -475,7 +527,7 @@ type ActionRef struct {
 
 func (x *ActionRef) Reset() {
 	*x = ActionRef{}
-	mi := &file_p4_config_v1_p4info_proto_msgTypes[4]
+	mi := &file_p4_config_v1_p4info_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -487,7 +539,7 @@ func (x *ActionRef) String() string {
 func (*ActionRef) ProtoMessage() {}
 
 func (x *ActionRef) ProtoReflect() protoreflect.Message {
-	mi := &file_p4_config_v1_p4info_proto_msgTypes[4]
+	mi := &file_p4_config_v1_p4info_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -500,7 +552,7 @@ func (x *ActionRef) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ActionRef.ProtoReflect.Descriptor instead.
 func (*ActionRef) Descriptor() ([]byte, []int) {
-	return file_p4_config_v1_p4info_proto_rawDescGZIP(), []int{4}
+	return file_p4_config_v1_p4info_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *ActionRef) GetId() uint32 {
@@ -527,7 +579,7 @@ type Action struct {
 
 func (x *Action) Reset() {
 	*x = Action{}
-	mi := &file_p4_config_v1_p4info_proto_msgTypes[5]
+	mi := &file_p4_config_v1_p4info_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -539,7 +591,7 @@ func (x *Action) String() string {
 func (*Action) ProtoMessage() {}
 
 func (x *Action) ProtoReflect() protoreflect.Message {
-	mi := &file_p4_config_v1_p4info_proto_msgTypes[5]
+	mi := &file_p4_config_v1_p4info_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -552,7 +604,7 @@ func (x *Action) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Action.ProtoReflect.Descriptor instead.
 func (*Action) Descriptor() ([]byte, []int) {
-	return file_p4_config_v1_p4info_proto_rawDescGZIP(), []int{5}
+	return file_p4_config_v1_p4info_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Action) GetPreamble() *Preamble {
@@ -579,7 +631,7 @@ type Counter struct {
 
 func (x *Counter) Reset() {
 	*x = Counter{}
-	mi := &file_p4_config_v1_p4info_proto_msgTypes[6]
+	mi := &file_p4_config_v1_p4info_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -591,7 +643,7 @@ func (x *Counter) String() string {
 func (*Counter) ProtoMessage() {}
 
 func (x *Counter) ProtoReflect() protoreflect.Message {
-	mi := &file_p4_config_v1_p4info_proto_msgTypes[6]
+	mi := &file_p4_config_v1_p4info_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -604,7 +656,7 @@ func (x *Counter) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Counter.ProtoReflect.Descriptor instead.
 func (*Counter) Descriptor() ([]byte, []int) {
-	return file_p4_config_v1_p4info_proto_rawDescGZIP(), []int{6}
+	return file_p4_config_v1_p4info_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Counter) GetPreamble() *Preamble {
@@ -631,7 +683,7 @@ type DirectCounter struct {
 
 func (x *DirectCounter) Reset() {
 	*x = DirectCounter{}
-	mi := &file_p4_config_v1_p4info_proto_msgTypes[7]
+	mi := &file_p4_config_v1_p4info_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -643,7 +695,7 @@ func (x *DirectCounter) String() string {
 func (*DirectCounter) ProtoMessage() {}
 
 func (x *DirectCounter) ProtoReflect() protoreflect.Message {
-	mi := &file_p4_config_v1_p4info_proto_msgTypes[7]
+	mi := &file_p4_config_v1_p4info_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -656,7 +708,7 @@ func (x *DirectCounter) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DirectCounter.ProtoReflect.Descriptor instead.
 func (*DirectCounter) Descriptor() ([]byte, []int) {
-	return file_p4_config_v1_p4info_proto_rawDescGZIP(), []int{7}
+	return file_p4_config_v1_p4info_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *DirectCounter) GetPreamble() *Preamble {
@@ -683,7 +735,7 @@ type Meter struct {
 
 func (x *Meter) Reset() {
 	*x = Meter{}
-	mi := &file_p4_config_v1_p4info_proto_msgTypes[8]
+	mi := &file_p4_config_v1_p4info_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -695,7 +747,7 @@ func (x *Meter) String() string {
 func (*Meter) ProtoMessage() {}
 
 func (x *Meter) ProtoReflect() protoreflect.Message {
-	mi := &file_p4_config_v1_p4info_proto_msgTypes[8]
+	mi := &file_p4_config_v1_p4info_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -708,7 +760,7 @@ func (x *Meter) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Meter.ProtoReflect.Descriptor instead.
 func (*Meter) Descriptor() ([]byte, []int) {
-	return file_p4_config_v1_p4info_proto_rawDescGZIP(), []int{8}
+	return file_p4_config_v1_p4info_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Meter) GetPreamble() *Preamble {
@@ -735,7 +787,7 @@ type ControllerPacketMetadata struct {
 
 func (x *ControllerPacketMetadata) Reset() {
 	*x = ControllerPacketMetadata{}
-	mi := &file_p4_config_v1_p4info_proto_msgTypes[9]
+	mi := &file_p4_config_v1_p4info_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -747,7 +799,7 @@ func (x *ControllerPacketMetadata) String() string {
 func (*ControllerPacketMetadata) ProtoMessage() {}
 
 func (x *ControllerPacketMetadata) ProtoReflect() protoreflect.Message {
-	mi := &file_p4_config_v1_p4info_proto_msgTypes[9]
+	mi := &file_p4_config_v1_p4info_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -760,7 +812,7 @@ func (x *ControllerPacketMetadata) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ControllerPacketMetadata.ProtoReflect.Descriptor instead.
 func (*ControllerPacketMetadata) Descriptor() ([]byte, []int) {
-	return file_p4_config_v1_p4info_proto_rawDescGZIP(), []int{9}
+	return file_p4_config_v1_p4info_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *ControllerPacketMetadata) GetPreamble() *Preamble {
@@ -787,7 +839,7 @@ type Digest struct {
 
 func (x *Digest) Reset() {
 	*x = Digest{}
-	mi := &file_p4_config_v1_p4info_proto_msgTypes[10]
+	mi := &file_p4_config_v1_p4info_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -799,7 +851,7 @@ func (x *Digest) String() string {
 func (*Digest) ProtoMessage() {}
 
 func (x *Digest) ProtoReflect() protoreflect.Message {
-	mi := &file_p4_config_v1_p4info_proto_msgTypes[10]
+	mi := &file_p4_config_v1_p4info_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -812,7 +864,7 @@ func (x *Digest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Digest.ProtoReflect.Descriptor instead.
 func (*Digest) Descriptor() ([]byte, []int) {
-	return file_p4_config_v1_p4info_proto_rawDescGZIP(), []int{10}
+	return file_p4_config_v1_p4info_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Digest) GetPreamble() *Preamble {
@@ -840,7 +892,7 @@ type Action_Param struct {
 
 func (x *Action_Param) Reset() {
 	*x = Action_Param{}
-	mi := &file_p4_config_v1_p4info_proto_msgTypes[11]
+	mi := &file_p4_config_v1_p4info_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -852,7 +904,7 @@ func (x *Action_Param) String() string {
 func (*Action_Param) ProtoMessage() {}
 
 func (x *Action_Param) ProtoReflect() protoreflect.Message {
-	mi := &file_p4_config_v1_p4info_proto_msgTypes[11]
+	mi := &file_p4_config_v1_p4info_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -865,7 +917,7 @@ func (x *Action_Param) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Action_Param.ProtoReflect.Descriptor instead.
 func (*Action_Param) Descriptor() ([]byte, []int) {
-	return file_p4_config_v1_p4info_proto_rawDescGZIP(), []int{5, 0}
+	return file_p4_config_v1_p4info_proto_rawDescGZIP(), []int{6, 0}
 }
 
 func (x *Action_Param) GetId() uint32 {
@@ -900,7 +952,7 @@ type ControllerPacketMetadata_Metadata struct {
 
 func (x *ControllerPacketMetadata_Metadata) Reset() {
 	*x = ControllerPacketMetadata_Metadata{}
-	mi := &file_p4_config_v1_p4info_proto_msgTypes[12]
+	mi := &file_p4_config_v1_p4info_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -912,7 +964,7 @@ func (x *ControllerPacketMetadata_Metadata) String() string {
 func (*ControllerPacketMetadata_Metadata) ProtoMessage() {}
 
 func (x *ControllerPacketMetadata_Metadata) ProtoReflect() protoreflect.Message {
-	mi := &file_p4_config_v1_p4info_proto_msgTypes[12]
+	mi := &file_p4_config_v1_p4info_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -925,7 +977,7 @@ func (x *ControllerPacketMetadata_Metadata) ProtoReflect() protoreflect.Message 
 
 // Deprecated: Use ControllerPacketMetadata_Metadata.ProtoReflect.Descriptor instead.
 func (*ControllerPacketMetadata_Metadata) Descriptor() ([]byte, []int) {
-	return file_p4_config_v1_p4info_proto_rawDescGZIP(), []int{9, 0}
+	return file_p4_config_v1_p4info_proto_rawDescGZIP(), []int{10, 0}
 }
 
 func (x *ControllerPacketMetadata_Metadata) GetId() uint32 {
@@ -953,8 +1005,9 @@ var File_p4_config_v1_p4info_proto protoreflect.FileDescriptor
 
 const file_p4_config_v1_p4info_proto_rawDesc = "" +
 	"\n" +
-	"\x19p4/config/v1/p4info.proto\x12\fp4.config.v1\x1a\x1ap4/config/v1/p4types.proto\"\xd9\x03\n" +
-	"\x06P4Info\x12+\n" +
+	"\x19p4/config/v1/p4info.proto\x12\fp4.config.v1\x1a\x1ap4/config/v1/p4types.proto\"\x8b\x04\n" +
+	"\x06P4Info\x120\n" +
+	"\bpkg_info\x18\x01 \x01(\v2\x15.p4.config.v1.PkgInfoR\apkgInfo\x12+\n" +
 	"\x06tables\x18\x02 \x03(\v2\x13.p4.config.v1.TableR\x06tables\x12.\n" +
 	"\aactions\x18\x03 \x03(\v2\x14.p4.config.v1.ActionR\aactions\x121\n" +
 	"\bcounters\x18\x05 \x03(\v2\x15.p4.config.v1.CounterR\bcounters\x12D\n" +
@@ -962,7 +1015,9 @@ const file_p4_config_v1_p4info_proto_rawDesc = "" +
 	"\x06meters\x18\a \x03(\v2\x13.p4.config.v1.MeterR\x06meters\x12d\n" +
 	"\x1acontroller_packet_metadata\x18\t \x03(\v2&.p4.config.v1.ControllerPacketMetadataR\x18controllerPacketMetadata\x12.\n" +
 	"\adigests\x18\f \x03(\v2\x14.p4.config.v1.DigestR\adigests\x126\n" +
-	"\ttype_info\x18\xc8\x01 \x01(\v2\x18.p4.config.v1.P4TypeInfoR\btypeInfo\"D\n" +
+	"\ttype_info\x18\xc8\x01 \x01(\v2\x18.p4.config.v1.P4TypeInfoR\btypeInfo\"+\n" +
+	"\aPkgInfo\x12 \n" +
+	"\vannotations\x18\x04 \x03(\tR\vannotations\"D\n" +
 	"\bPreamble\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\rR\x02id\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12\x14\n" +
@@ -1038,54 +1093,56 @@ func file_p4_config_v1_p4info_proto_rawDescGZIP() []byte {
 }
 
 var file_p4_config_v1_p4info_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_p4_config_v1_p4info_proto_msgTypes = make([]protoimpl.MessageInfo, 13)
+var file_p4_config_v1_p4info_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
 var file_p4_config_v1_p4info_proto_goTypes = []any{
 	(MatchField_MatchType)(0),                 // 0: p4.config.v1.MatchField.MatchType
 	(ActionRef_Scope)(0),                      // 1: p4.config.v1.ActionRef.Scope
 	(*P4Info)(nil),                            // 2: p4.config.v1.P4Info
-	(*Preamble)(nil),                          // 3: p4.config.v1.Preamble
-	(*MatchField)(nil),                        // 4: p4.config.v1.MatchField
-	(*Table)(nil),                             // 5: p4.config.v1.Table
-	(*ActionRef)(nil),                         // 6: p4.config.v1.ActionRef
-	(*Action)(nil),                            // 7: p4.config.v1.Action
-	(*Counter)(nil),                           // 8: p4.config.v1.Counter
-	(*DirectCounter)(nil),                     // 9: p4.config.v1.DirectCounter
-	(*Meter)(nil),                             // 10: p4.config.v1.Meter
-	(*ControllerPacketMetadata)(nil),          // 11: p4.config.v1.ControllerPacketMetadata
-	(*Digest)(nil),                            // 12: p4.config.v1.Digest
-	(*Action_Param)(nil),                      // 13: p4.config.v1.Action.Param
-	(*ControllerPacketMetadata_Metadata)(nil), // 14: p4.config.v1.ControllerPacketMetadata.Metadata
-	(*P4TypeInfo)(nil),                        // 15: p4.config.v1.P4TypeInfo
-	(*P4DataTypeSpec)(nil),                    // 16: p4.config.v1.P4DataTypeSpec
+	(*PkgInfo)(nil),                           // 3: p4.config.v1.PkgInfo
+	(*Preamble)(nil),                          // 4: p4.config.v1.Preamble
+	(*MatchField)(nil),                        // 5: p4.config.v1.MatchField
+	(*Table)(nil),                             // 6: p4.config.v1.Table
+	(*ActionRef)(nil),                         // 7: p4.config.v1.ActionRef
+	(*Action)(nil),                            // 8: p4.config.v1.Action
+	(*Counter)(nil),                           // 9: p4.config.v1.Counter
+	(*DirectCounter)(nil),                     // 10: p4.config.v1.DirectCounter
+	(*Meter)(nil),                             // 11: p4.config.v1.Meter
+	(*ControllerPacketMetadata)(nil),          // 12: p4.config.v1.ControllerPacketMetadata
+	(*Digest)(nil),                            // 13: p4.config.v1.Digest
+	(*Action_Param)(nil),                      // 14: p4.config.v1.Action.Param
+	(*ControllerPacketMetadata_Metadata)(nil), // 15: p4.config.v1.ControllerPacketMetadata.Metadata
+	(*P4TypeInfo)(nil),                        // 16: p4.config.v1.P4TypeInfo
+	(*P4DataTypeSpec)(nil),                    // 17: p4.config.v1.P4DataTypeSpec
 }
 var file_p4_config_v1_p4info_proto_depIdxs = []int32{
-	5,  // 0: p4.config.v1.P4Info.tables:type_name -> p4.config.v1.Table
-	7,  // 1: p4.config.v1.P4Info.actions:type_name -> p4.config.v1.Action
-	8,  // 2: p4.config.v1.P4Info.counters:type_name -> p4.config.v1.Counter
-	9,  // 3: p4.config.v1.P4Info.direct_counters:type_name -> p4.config.v1.DirectCounter
-	10, // 4: p4.config.v1.P4Info.meters:type_name -> p4.config.v1.Meter
-	11, // 5: p4.config.v1.P4Info.controller_packet_metadata:type_name -> p4.config.v1.ControllerPacketMetadata
-	12, // 6: p4.config.v1.P4Info.digests:type_name -> p4.config.v1.Digest
-	15, // 7: p4.config.v1.P4Info.type_info:type_name -> p4.config.v1.P4TypeInfo
-	0,  // 8: p4.config.v1.MatchField.match_type:type_name -> p4.config.v1.MatchField.MatchType
-	3,  // 9: p4.config.v1.Table.preamble:type_name -> p4.config.v1.Preamble
-	4,  // 10: p4.config.v1.Table.match_fields:type_name -> p4.config.v1.MatchField
-	6,  // 11: p4.config.v1.Table.action_refs:type_name -> p4.config.v1.ActionRef
-	1,  // 12: p4.config.v1.ActionRef.scope:type_name -> p4.config.v1.ActionRef.Scope
-	3,  // 13: p4.config.v1.Action.preamble:type_name -> p4.config.v1.Preamble
-	13, // 14: p4.config.v1.Action.params:type_name -> p4.config.v1.Action.Param
-	3,  // 15: p4.config.v1.Counter.preamble:type_name -> p4.config.v1.Preamble
-	3,  // 16: p4.config.v1.DirectCounter.preamble:type_name -> p4.config.v1.Preamble
-	3,  // 17: p4.config.v1.Meter.preamble:type_name -> p4.config.v1.Preamble
-	3,  // 18: p4.config.v1.ControllerPacketMetadata.preamble:type_name -> p4.config.v1.Preamble
-	14, // 19: p4.config.v1.ControllerPacketMetadata.metadata:type_name -> p4.config.v1.ControllerPacketMetadata.Metadata
-	3,  // 20: p4.config.v1.Digest.preamble:type_name -> p4.config.v1.Preamble
-	16, // 21: p4.config.v1.Digest.type_spec:type_name -> p4.config.v1.P4DataTypeSpec
-	22, // [22:22] is the sub-list for method output_type
-	22, // [22:22] is the sub-list for method input_type
-	22, // [22:22] is the sub-list for extension type_name
-	22, // [22:22] is the sub-list for extension extendee
-	0,  // [0:22] is the sub-list for field type_name
+	3,  // 0: p4.config.v1.P4Info.pkg_info:type_name -> p4.config.v1.PkgInfo
+	6,  // 1: p4.config.v1.P4Info.tables:type_name -> p4.config.v1.Table
+	8,  // 2: p4.config.v1.P4Info.actions:type_name -> p4.config.v1.Action
+	9,  // 3: p4.config.v1.P4Info.counters:type_name -> p4.config.v1.Counter
+	10, // 4: p4.config.v1.P4Info.direct_counters:type_name -> p4.config.v1.DirectCounter
+	11, // 5: p4.config.v1.P4Info.meters:type_name -> p4.config.v1.Meter
+	12, // 6: p4.config.v1.P4Info.controller_packet_metadata:type_name -> p4.config.v1.ControllerPacketMetadata
+	13, // 7: p4.config.v1.P4Info.digests:type_name -> p4.config.v1.Digest
+	16, // 8: p4.config.v1.P4Info.type_info:type_name -> p4.config.v1.P4TypeInfo
+	0,  // 9: p4.config.v1.MatchField.match_type:type_name -> p4.config.v1.MatchField.MatchType
+	4,  // 10: p4.config.v1.Table.preamble:type_name -> p4.config.v1.Preamble
+	5,  // 11: p4.config.v1.Table.match_fields:type_name -> p4.config.v1.MatchField
+	7,  // 12: p4.config.v1.Table.action_refs:type_name -> p4.config.v1.ActionRef
+	1,  // 13: p4.config.v1.ActionRef.scope:type_name -> p4.config.v1.ActionRef.Scope
+	4,  // 14: p4.config.v1.Action.preamble:type_name -> p4.config.v1.Preamble
+	14, // 15: p4.config.v1.Action.params:type_name -> p4.config.v1.Action.Param
+	4,  // 16: p4.config.v1.Counter.preamble:type_name -> p4.config.v1.Preamble
+	4,  // 17: p4.config.v1.DirectCounter.preamble:type_name -> p4.config.v1.Preamble
+	4,  // 18: p4.config.v1.Meter.preamble:type_name -> p4.config.v1.Preamble
+	4,  // 19: p4.config.v1.ControllerPacketMetadata.preamble:type_name -> p4.config.v1.Preamble
+	15, // 20: p4.config.v1.ControllerPacketMetadata.metadata:type_name -> p4.config.v1.ControllerPacketMetadata.Metadata
+	4,  // 21: p4.config.v1.Digest.preamble:type_name -> p4.config.v1.Preamble
+	17, // 22: p4.config.v1.Digest.type_spec:type_name -> p4.config.v1.P4DataTypeSpec
+	23, // [23:23] is the sub-list for method output_type
+	23, // [23:23] is the sub-list for method input_type
+	23, // [23:23] is the sub-list for extension type_name
+	23, // [23:23] is the sub-list for extension extendee
+	0,  // [0:23] is the sub-list for field type_name
 }
 
 func init() { file_p4_config_v1_p4info_proto_init() }
@@ -1094,7 +1151,7 @@ func file_p4_config_v1_p4info_proto_init() {
 		return
 	}
 	file_p4_config_v1_p4types_proto_init()
-	file_p4_config_v1_p4info_proto_msgTypes[2].OneofWrappers = []any{
+	file_p4_config_v1_p4info_proto_msgTypes[3].OneofWrappers = []any{
 		(*MatchField_MatchType_)(nil),
 	}
 	type x struct{}
@@ -1103,7 +1160,7 @@ func file_p4_config_v1_p4info_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_p4_config_v1_p4info_proto_rawDesc), len(file_p4_config_v1_p4info_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   13,
+			NumMessages:   14,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
