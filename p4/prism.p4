@@ -1,5 +1,5 @@
 // Prism's pipeline: a layer-4 load balancer that stands in front of a switch's
-// fixed pipeline. internal/xdp and internal/model run the same stages.
+// fixed pipeline. internal/dataplane/xdp and internal/dev/model run the same stages.
 
 #include <core.p4>
 #include <v1model.p4>
@@ -90,4 +90,6 @@ control Deparse(packet_out packet, in headers_t hdr) {
     }
 }
 
+// The P4Info repeats this, which tells the agent that a released SYN passes a hold by its pin.
+@prism_feature("divert")
 V1Switch(Parse(), NoChecksums(), Balance(), NoEgress(), NoChecksums(), Deparse()) main;

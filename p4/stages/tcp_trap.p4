@@ -43,7 +43,8 @@ control TCPTrap(inout headers_t hdr, inout meta_t meta, inout standard_metadata_
             }
         } else if (meta.syn) {
             kind = KIND_HELD_SYN;
-            if (meta.hold || meta.pinned && !meta.released) {
+            // A released SYN follows its pin, also on a held bin: that is how the agent diverts it.
+            if (meta.pinned && !meta.released || !meta.pinned && meta.hold) {
                 hdr.packet_in.setValid();
                 hdr.packet_in = { meta.signature, meta.bin, meta.port };
                 std.egress_spec = CPU_PORT;

@@ -76,7 +76,7 @@ func TestCompatiblePipelineIsKept(t *testing.T) {
 	c := connect(t, o)
 	equal(t, c.Loaded(), false)
 	equal(t, c.Capacity().Pins, 99)
-	equal(t, must(c.Snapshot(t.Context())).Features.Lease, false)
+	equal(t, must(c.Snapshot(t.Context())).Features, pipeline.Features{Divert: true})
 }
 
 func TestFirstReleasesPipelineIsKept(t *testing.T) {
