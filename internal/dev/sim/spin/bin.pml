@@ -69,7 +69,7 @@ inline arrive() {
   server = dip; dip = 0; pin = 0; held = false
 }
 
-/* A SYN passes the pipeline until it is forwarded. Once released, it skips the trap on a pin. */
+/* A SYN passes the pipeline until it is forwarded. Once released, it follows its pin. */
 inline syn() {
   trap = variant != NOTRAP;
   do
@@ -78,7 +78,7 @@ inline syn() {
      atomic {
        if :: variant == LATE -> n = syns; syns++ :: else fi;
        if
-       :: held || (pin && trap) -> report(HELD, 0, n); punted[c] = true; trap = false;
+       :: (pin -> trap : held) -> report(HELD, 0, n); punted[c] = true; trap = false;
                                    dip = 0; pin = 0; held = false; n = 0
        :: else -> arrive(); report(SYN, server, n); n = 0; trap = false; break
        fi

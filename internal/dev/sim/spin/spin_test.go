@@ -1,5 +1,5 @@
-// Package spin holds a model of a bin's move for the Spin model checker, and
-// the test that runs it.
+// Package spin holds models of a bin's move, and of divert and the lease, for the
+// Spin model checker, and the tests that run them.
 package spin
 
 import (
@@ -11,9 +11,21 @@ import (
 	"github.com/prism-lb/prism/internal/dev/need"
 )
 
-func TestModel(t *testing.T) {
+func TestMove(t *testing.T) {
+	check(t, "bin.pml", []string{"sound", "lossy"},
+		[]string{"paper", "nofence", "late", "mctfirst", "nolinger", "notrap", "nowait", "noconfirm", "hasty"})
+}
+
+func TestDivertAndLease(t *testing.T) {
+	check(t, "divert.pml", []string{"sound"}, []string{
+		"nofence", "nowait", "notopened", "noconfirm", "earlylift", "norefusal", "deletes", "norefence", "keepheld", "trustclose", "repeat",
+	})
+}
+
+// check requires that no connection changes server in some variants of a model, and that one does in the others.
+func check(t *testing.T, file string, hold, fail []string) {
 	spin, cc := need.Program(t, "spin"), need.Program(t, "cc")
-	model, err := filepath.Abs("bin.pml")
+	model, err := filepath.Abs(file)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -32,7 +44,7 @@ func TestModel(t *testing.T) {
 	run(t, cc, "-O1", "-w", "-DSAFETY", "-o", "pan", "pan.c")
 	pan := filepath.Join(dir, "pan")
 
-	for _, variant := range []string{"sound", "lossy"} {
+	for _, variant := range hold {
 		t.Run(variant+" holds", func(t *testing.T) {
 			out := run(t, pan, "-E", "-w22", "-N", variant)
 			if !strings.Contains(out, "errors: 0") || strings.Contains(out, "too small") || strings.Contains(out, "not completed") {
@@ -40,7 +52,7 @@ func TestModel(t *testing.T) {
 			}
 		})
 	}
-	for _, variant := range []string{"paper", "nofence", "late", "mctfirst", "nolinger", "notrap", "nowait", "noconfirm", "hasty"} {
+	for _, variant := range fail {
 		t.Run(variant+" fails", func(t *testing.T) {
 			if out := run(t, pan, "-E", "-w18", "-N", variant); !strings.Contains(out, "assertion violated ((server==0)||(server==dip))") {
 				t.Errorf("want a connection that changes server:\n%s", out)
