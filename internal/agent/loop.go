@@ -33,8 +33,8 @@ const (
 	// takes up to backlogWait to arrive.
 	backlogSize = 1024
 	backlogWait = 20 * time.Millisecond
-	// finishTime is how long a stopping agent goes on, to leave no bin held.
-	finishTime = time.Second
+	// finishTime is the longest that a stopping agent goes on, to leave no bin held.
+	finishTime = 5 * time.Second
 )
 
 var errStopping = errors.New("the agent is stopping")
@@ -101,7 +101,8 @@ func (l *loop) run(ctx context.Context) {
 	}
 	finish, cancel := context.WithTimeout(context.WithoutCancel(ctx), finishTime)
 	defer cancel()
-	for finish.Err() == nil && l.jobs != nil && (l.inFlight || l.core.Holding()) {
+	l.core.Stop()
+	for l.step(); finish.Err() == nil && !l.core.Stopped(); {
 		l.turn(finish.Done())
 	}
 	l.saveCheckpoint()
@@ -199,7 +200,7 @@ func (l *loop) step() {
 	}
 	period := maxPeriod
 	if !l.idle && l.source != nil {
-		// Events bring a step every poll interval, and waking for nothing is dear.
+		// Events bring a step every poll interval, and waking for nothing is expensive.
 		period = min(period, 2*l.source.Config.Global.PollInterval)
 	}
 	l.tick.Reset(period)

@@ -2,12 +2,17 @@ package core
 
 import (
 	"cmp"
-	"net/netip"
 	"slices"
 	"time"
 
+	"github.com/prism-lb/prism/internal/core/eventlog"
+	"github.com/prism-lb/prism/internal/core/listener"
+	"github.com/prism-lb/prism/internal/core/mover"
+	"github.com/prism-lb/prism/internal/core/pins"
+	"github.com/prism-lb/prism/internal/core/sct"
+	"github.com/prism-lb/prism/internal/core/tick"
+	"github.com/prism-lb/prism/internal/core/tracker"
 	"github.com/prism-lb/prism/internal/dataplane/pipeline"
-	"github.com/prism-lb/prism/pkg/config"
 )
 
 // Adopt starts from what a target holds. Starting, reconnecting and restoring an
@@ -17,168 +22,83 @@ import (
 func (b *Balancer) Adopt(now time.Duration, s pipeline.Snapshot) {
 	b.advance(now)
 	used := pipeline.BinID(min(b.table.Header()[headerBins], pipeline.MaxBins))
-	oldPins, oldWatches := b.pins, b.watches
-	b.forgetTarget(s.Capacity)
-
-	b.adoptVIPs(s.VIPs, used > 0)
-	b.adoptDIPs(s.DIPs)
-	b.adoptReturns(s.Returns)
-	for _, e := range s.Exempts {
-		b.exempts.have[e.Prefix] = true
+	oldPins := b.pins
+	b.pins = pins.New(s.Capacity.Pins)
+	b.pins.Limit = oldPins.Limit
+	b.log = eventlog.New(b.now, s.Sources, logSink{b}, b.log)
+	b.listen, b.mover = listener.Listener{}, mover.New(moverHost{b}, b.without(Fence))
+	b.features, b.lease, b.moves = s.Features, lease{}, moves{}
+	b.services, b.job, b.sweep.s, b.sweep.bins = nil, nil, nil, 0
+	b.spilled, b.spilledInBin = map[pipeline.Signature]*sct.Slot{}, map[pipeline.BinID]int{}
+	b.replied, b.unanswered = make([]tick.Tick, s.Capacity.DIPs), make([]tick.Tick, s.Capacity.DIPs)
+	for i := range b.held {
+		b.held[i].fence = nil
 	}
-	b.adoptBins(s.Bins, oldWatches)
+
+	b.plan.Adopt(s, used > 0)
+	for _, v := range b.plan.Placed() {
+		b.setPolicy(b.services[v.ID])
+	}
+	for bin := range used {
+		if b.serviceAt(bin) == nil {
+			b.clearBin(bin)
+		}
+	}
 	b.adoptConnections(s.Pins, oldPins)
-	b.clearUnowned(used)
-
-	b.adopted, b.connected, b.inFlight = true, true, false
-	for _, v := range b.vips {
-		b.touch(v)
-	}
-	if b.desired != nil {
-		b.bind()
-	}
+	b.connected, b.inFlight, b.behind = true, false, false
 }
 
-// forgetTarget drops all that is derived from a target's tables.
-func (b *Balancer) forgetTarget(c pipeline.Capacity) {
-	for _, d := range b.dips {
-		if d != nil {
-			d.wasCut = b.loads[d.id].cut
+// adoptConnections counts the SCT's entries and joins them to the target's pins.
+func (b *Balancer) adoptConnections(entries []pipeline.Pin, old *pins.Table) {
+	var records []*pins.Record
+	for _, e := range slices.SortedFunc(slices.Values(entries), func(x, y pipeline.Pin) int { return cmp.Compare(x.Sig, y.Sig) }) {
+		var s *service
+		if int(e.Sig.VIP()) < len(b.services) {
+			s = b.services[e.Sig.VIP()]
 		}
-	}
-	b.capacity = c
-	b.ids = ids{
-		addresses: map[netip.AddrPort]*vip{}, natServers: map[netip.AddrPort]*dip{},
-		dips: make([]*dip, 1), loads: make([]load, 1),
-		lastVIP: b.lastVIP, lastDIP: b.lastDIP,
-	}
-	b.pinTable = pinTable{pins: map[pipeline.Signature]*pin{}}
-	b.gapTable = gapTable{watches: map[pipeline.BinID]*watch{}, backlog: b.now + backlogWindow}
-	b.batch = batch{byBin: map[pipeline.BinID]*move{}}
-	b.exempts = exemptions{want: b.exempts.want, have: map[netip.Prefix]bool{}}
-	b.awake, b.moving, b.garbage, b.job, b.sweep.c.v = queue[*vip]{}, nil, garbage{}, nil, nil
-	for i := range b.punts {
-		b.punts[i].job, b.punts[i].read = 0, false
-	}
-	for _, v := range b.vips {
-		v.installed = installed{exposed: v.exposed}
-		v.states, v.cutting, v.awake = [NumStates]int{}, 0, false
-		for _, d := range v.dips {
-			d.entry, d.back, d.bins, d.pins = pipeline.DIP{}, pipeline.Return{}, 0, 0
-		}
-	}
-}
-
-// adoptVIPs keeps the VIPs that the target has, and those that can be restored.
-// hasTable says that the SCT is not a new one.
-func (b *Balancer) adoptVIPs(entries []pipeline.VIP, hasTable bool) {
-	known := make(map[pipeline.VIPID]*vip, len(b.vips))
-	for _, v := range b.vips {
-		known[v.id] = v
-	}
-	remembered := b.vips
-	b.vips = nil
-	for _, e := range sortedBy(entries, func(e pipeline.VIP) pipeline.VIPID { return e.ID }) {
-		v := known[e.ID]
-		if v == nil || v.address() != e.Addr || v.base != e.BinBase || v.count != e.BinCount {
-			v = strangeVIP(e)
-		}
-		if !b.fits(v) {
-			b.garbage.push(e)
+		if s == nil || e.DIP != 0 && !b.plan.Serves(s.vip, e.DIP) {
+			b.plan.Discard(e)
 			continue
 		}
-		v.listed = v.listed && !v.dismantling
-		v.entry, v.exposed, v.dismantling = e, true, false
-		b.placeVIP(v)
-		b.vips = append(b.vips, v)
-	}
-	for _, v := range remembered {
-		if v.live() || v.dismantling || !b.fits(v) {
-			continue
+		r := b.pins.Add(b.now, e.Sig, e.Sig.Bin(s.base, s.count), pins.Action(e.DIP))
+		if r.Reason = keepEntry; old.Get(e.Sig) != nil {
+			r.Since = old.Get(e.Sig).Since
 		}
-		// A table that does not know the VIP is newer than the checkpoint.
-		if hasTable && b.note(v.base).vip == v.id || !hasTable && v.listed {
-			b.placeVIP(v)
-			b.vips = append(b.vips, v)
+		records = append(records, r)
+	}
+	for _, v := range b.plan.Placed() {
+		for bin := v.Base; bin < v.End(); bin++ {
+			b.scanAll(b.services[v.ID], bin, b.adoptEntry)
 		}
 	}
-}
-
-func sortedBy[E any, K cmp.Ordered](entries []E, key func(E) K) []E {
-	return slices.SortedFunc(slices.Values(entries), func(a, b E) int { return cmp.Compare(key(a), key(b)) })
-}
-
-// strangeVIP stands for a VIP that only the target knows, until a row with its
-// address claims it. If none does it is drained, with the default timeouts.
-func strangeVIP(e pipeline.VIP) *vip {
-	v := &vip{id: e.ID, base: e.BinBase, count: e.BinCount}
-	v.setConfig(config.VIP{
-		Name: e.Addr.String(), Address: e.Addr.Addr(), Port: e.Addr.Port(), Bins: int(e.BinCount),
-		BinSelection: config.SelectAuto, ReturnPath: config.ReturnSwitch,
-		IdleTimeout: 900 * time.Second, HalfCloseTimeout: 120 * time.Second,
-	})
-	return v
-}
-
-func (b *Balancer) adoptDIPs(entries []pipeline.DIP) {
-	type key struct {
-		v    *vip
-		addr netip.AddrPort
-	}
-	known := map[key]*dip{}
-	var remembered []*dip
-	for _, v := range b.vips {
-		for _, d := range v.dips {
-			known[key{v, d.addr}] = d
+	for _, r := range records {
+		c := b.find(r.Sig, r.Bin)
+		if c.slot == nil {
+			b.addForPin(&c, c.n.Owner, tracker.New(tracker.Active, b.tick))
 		}
-		remembered, v.dips = append(remembered, v.dips...), nil
-	}
-	for _, e := range sortedBy(entries, func(e pipeline.DIP) pipeline.DIPID { return e.ID }) {
-		v := at(b.byID, int(e.VIP))
-		if v == nil {
-			b.garbage.push(e)
-			continue
+		if c.store(c.entry() | tracker.InMCT); r.Have.Steers() {
+			c.slot.SetDIP(uint16(r.Have))
 		}
-		if v.config.Mode == "" {
-			v.config.Mode, v.config.VNI = modes[e.Mode], e.VNI
-		}
-		d := known[key{v, e.Addr}]
-		if d == nil {
-			d = &dip{v: v, addr: e.Addr, label: e.Addr.String(), admitted: true, weight: rampSteps}
-			d.row = config.DIP{Name: d.label, Address: e.Addr.Addr(), Port: e.Addr.Port()}
-			known[key{v, e.Addr}] = d
-		}
-		if d.entry.ID == 0 {
-			d.id = e.ID
-		}
-		if !b.dipFits(d) {
-			b.garbage.push(e)
-			continue
-		}
-		if d.entry = e; d.route.Hop == (pipeline.Hop{}) {
-			d.route.Hop = e.Hop
-		}
-		b.placeDIP(d)
-		v.dips = append(v.dips, d)
-	}
-	for _, d := range remembered {
-		if d.entry.ID == 0 && b.dipFits(d) {
-			b.placeDIP(d)
-			d.v.dips = append(d.v.dips, d)
-		}
+		b.pins.Schedule(r, b.now)
 	}
 }
 
-func (b *Balancer) adoptReturns(entries []pipeline.Return) {
-	for _, e := range entries {
-		v, d := at(b.byID, int(e.VIP)), at(b.dips, int(e.DIP))
-		switch {
-		case v != nil && e == v.returnFrom(v.address(), 0):
-			v.back = e
-		case d != nil && d.v.isNAT() && e == d.v.returnFrom(d.addr, d.id):
-			d.back = e
-		default:
-			b.garbage.push(e)
-		}
+// adoptEntry counts an entry. One that has lost its server is left to the sweep.
+func (b *Balancer) adoptEntry(c *conn) bool {
+	e := c.entry()
+	if e.State() == 0 || e.State() > tracker.Closing {
+		return false
 	}
+	c.s.states[e.State()]++
+	if !e.Is(tracker.InMCT) || b.pins.Get(c.sig) != nil {
+		return true
+	}
+	c.store(e &^ tracker.InMCT)
+	if server := c.server(); !c.s.vip.Live() && server != c.n.Owner && b.plan.Serves(c.s.vip, server) {
+		r := b.addRecord(c, pins.Absent)
+		b.pins.Want(r, pins.Action(server))
+		b.pins.Schedule(r, 0)
+		c.s.restoring++
+	}
+	return true
 }

@@ -1,10 +1,11 @@
 package core
 
 import (
-	"net/netip"
+	"time"
 
+	"github.com/prism-lb/prism/internal/core/job"
+	"github.com/prism-lb/prism/internal/core/planner"
 	"github.com/prism-lb/prism/internal/dataplane/pipeline"
-	"github.com/prism-lb/prism/pkg/config"
 )
 
 // Options are fixed for a Balancer's life.
@@ -15,6 +16,8 @@ type Options struct {
 	MaxConnections int
 	// Without turns safeguards off, to show that tests notice their absence.
 	Without Safeguard
+	// OnRemove, if set, is told of each entry that leaves the table.
+	OnRemove func(pipeline.Signature, Reason)
 }
 
 // Safeguard is a set of the rules that keep connections on their servers.
@@ -28,60 +31,47 @@ const (
 	RoomCheck                        // move a bin only when all its pins fit
 	PinTrap                          // decide about a SYN that hits a pin before it goes on
 	Relearning                       // keep a bin still while it may carry unknown connections
+	Diverting                        // send such a bin's new connections to its new server meanwhile
+	Refencing                        // give up every decision that a lapse of the lease has outdated
 )
 
-// Desired is everything that the balancer is asked to bring about. It must not
-// be changed after Configure.
-type Desired struct {
-	Config config.Config
-	// Health has the probes' verdicts, by VIP and DIP name. A server without one
-	// keeps its last; if it is new, and its pool is checked, it waits for one.
-	Health map[Member]Health
-	// Routes has the way to each server. Without one, nat and vxlan leave the
-	// routing to the fixed pipeline, and a nexthop server cannot be reached.
-	Routes map[netip.Addr]Route
-	// Local has the switch's own addresses, whose replies NAT leaves alone.
-	Local []netip.Addr
-	// ForceVIPs may lose their connections to a deletion or a change of shape.
-	ForceVIPs map[string]bool
-	// ForceDIPs, by pool and DIP name, are cut if they are draining.
-	ForceDIPs map[Member]bool
+// The parts' types that a caller needs.
+type (
+	// Desired is everything that is to be brought about.
+	Desired = planner.Desired
+	// Member names a server within a VIP or a pool.
+	Member = planner.Member
+	// Health is a probe's verdict.
+	Health = planner.Health
+	// Route is the first hop towards a server.
+	Route = planner.Route
+	// Job is work for the target. There is one at a time, and it is good until Done or Disconnect.
+	Job = job.Job
+	// Result answers a Job. If a read fails, or it is not known what became of a
+	// write, there is no Result: call Disconnect, and Adopt again.
+	Result = job.Result
+)
+
+// Checkpoint is what neither the table nor the target can tell a new balancer. Its
+// JSON form is a stored format; fields may be added, and none may change.
+type Checkpoint struct {
+	Clock  time.Duration `json:"clock_ns"`
+	Timers timers        `json:"timers,omitzero"`
+	planner.Saved
 }
 
-// Member names a server within a VIP or a pool.
-type Member struct {
-	Of, Name string
+// timers are the global settings that apply to entries. The saved ones stay in force until the first Configure.
+type timers struct {
+	SYNACK    time.Duration `json:"syn_ack_timeout_ns"`
+	SYNWindow time.Duration `json:"syn_window_ns"`
+	Linger    time.Duration `json:"close_linger_ns"`
 }
 
-// Health is a probe's verdict.
-type Health struct {
-	Failed bool
-	Reason string
-}
-
-// Route is the first hop towards a server, or why there is none.
-type Route struct {
-	Hop         pipeline.Hop
-	Unreachable string
-}
-
-// Job is work for the target, to be done in the order of its fields. The writes
-// do not depend on one another, and the reads follow them even if some fail.
-// There is one job at a time, and it is good until Done or Disconnect.
-type Job struct {
-	Release []pipeline.Punt
-	Writes  []pipeline.Update
-	Counts  []pipeline.BinID
-	Hits    []pipeline.Signature
-}
-
-// Result answers a Job. Writes is nil if all succeeded; otherwise it has an
-// error or nil for each, and an error means that the write had no effect.
-// Writes are taken to be idempotent: inserting what exists replaces it, and
-// deleting what is missing succeeds. If a read fails, or it is not known what
-// became of a write, there is no Result: call Disconnect, and Adopt again.
-type Result struct {
-	Writes []error
-	Counts []pipeline.BinCount
-	Hits   []uint64
+// Checkpoint returns a new checkpoint if anything in it has changed since the last.
+func (b *Balancer) Checkpoint() (c *Checkpoint, changed bool) {
+	if !b.plan.Unsaved() && b.timers == b.savedTimers {
+		return nil, false
+	}
+	b.savedTimers = b.timers
+	return &Checkpoint{b.now, b.timers, b.plan.Save()}, true
 }

@@ -1,7 +1,10 @@
 package core
 
 import (
+	"fmt"
+	"maps"
 	"net/netip"
+	"slices"
 	"testing"
 	"time"
 
@@ -24,7 +27,7 @@ func (r *rig) probe(failed ...bool) {
 	r.change(func() {
 		r.pool.HealthCheck, r.desired.Health = config.HealthTCP, map[Member]Health{}
 		for i, f := range failed {
-			r.desired.Health[Member{"web", r.pool.DIPs[i].Name}] = Health{Failed: f}
+			r.desired.Health[Member{Of: "web", Name: r.pool.DIPs[i].Name}] = Health{Failed: f}
 		}
 	})
 }
@@ -48,7 +51,7 @@ func TestWhatCutsAndWhatDrains(t *testing.T) {
 		"weight 0": {func(r *rig) { r.pool.DIPs[0].Weight = 0 }, DIPDraining},
 		"down":     {func(r *rig) { r.pool.DIPs[0].AdminStatus = config.AdminDown }, DIPDown},
 		"failed":   {func(r *rig) { r.probe(true, false) }, DIPFailed},
-		"forced":   {func(r *rig) { drain(r); r.desired.ForceDIPs = map[Member]bool{{"web", "s1"}: true} }, DIPDrained},
+		"forced":   {func(r *rig) { drain(r); r.desired.ForceDIPs = map[Member]bool{{Of: "web", Name: "s1"}: true} }, DIPDrained},
 		"deadline": {func(r *rig) { drain(r); r.pool.DrainTimeout = time.Second / 4 }, DIPDrained},
 		"no next hop": {func(r *rig) {
 			r.desired.Routes = map[netip.Addr]Route{r.pool.DIPs[0].Address: {Unreachable: "no route"}}
@@ -147,7 +150,7 @@ func TestANewAddressIsADrainAndAnAdd(t *testing.T) {
 	r.want("shares", r.shares(), []int{20, 0})
 	r.wantAlive(flows...)
 	r.close(flows...)
-	r.run(2*linger + idGrace)
+	r.run(2*linger + 2*time.Second)
 	r.want("servers in the target", len(pipeline.Collect(r.b.Installed()).DIPs), 1)
 }
 
@@ -173,7 +176,7 @@ func TestANewShapeWaitsForConnectionsOrForce(t *testing.T) {
 func TestANATServerServesOneVIPAtATime(t *testing.T) {
 	r := newRig(t, 1)
 	flows := r.open(5)
-	old := addressOf(r.vip)
+	old := r.address()
 	r.change(func() { r.vip.Name, r.vip.Address = "api", old.Addr().Next() })
 	r.want("why s1 waits", r.web().DIPs[0].Reason,
 		"10.0.1.2:80 is still in use by VIP web, and under nat a server's address and port belong to one VIP")
@@ -191,4 +194,80 @@ func TestExemptionsFollowTheConfiguration(t *testing.T) {
 	s, err := r.plane.Snapshot()
 	r.must(err)
 	r.want("exemptions", s.Exempts, []pipeline.Exempt{{Prefix: netip.MustParsePrefix("10.0.1.1/32")}})
+}
+
+func TestACutDoesNotWaitForRelearning(t *testing.T) {
+	for name, cut := range map[string]func(*rig){
+		"force": func(r *rig) { r.vip.Bins, r.desired.ForceVIPs = 30, map[string]bool{"web": true} },
+		"drain_timeout": func(r *rig) {
+			r.change(func() { r.pool.DrainTimeout = time.Second / 2 })
+			r.change(func() { r.deleted = true })
+			r.run(time.Second)
+			r.wantNothingInstalled()
+			r.deleted = false
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			r := newRig(t, 2, defaultTimeouts)
+			r.open(5)
+			r.run(time.Second)
+			r.loseState()
+			r.run(time.Second)
+			r.want("incomplete bins", r.web().IncompleteBins, 20)
+			r.change(func() { cut(r) })
+			r.want("a new connection is served", r.open(1)[0].server.IsValid(), true)
+		})
+	}
+}
+
+func TestADeletedVIPWaitsOneIdleTimeoutForAVanishedClient(t *testing.T) {
+	for name, limit := range map[string]int{"by a counter": 0, "by listening": 1} {
+		t.Run(name, func(t *testing.T) {
+			r := newRig(t, 2, defaultTimeouts, func(r *rig) { r.global.MCTLimit = limit })
+			r.open(1)
+			r.change(func() { r.deleted = true })
+			r.run(r.vip.IdleTimeout - 2*time.Second)
+			r.wantState(VIPWaiting, "deleted, and draining 1 connections")
+			r.run(2*time.Second + time.Duration(limit)*(listenMargin+time.Second))
+			r.wantNothingInstalled()
+		})
+	}
+}
+
+func TestAVIPThatCanNeverHaveItsBinsIsRefused(t *testing.T) {
+	r := newRig(t, 1, func(r *rig) { r.target.Capacity.Bins = 100 })
+	c := r.config()
+	clear(c.VIPs)
+	set := func(i, bins int) {
+		row := r.vip
+		row.Name, row.Port, row.Bins, row.Pool = fmt.Sprint("v", i), uint16(100+i), bins, "none"
+		if c.VIPs = maps.Clone(c.VIPs); bins == 0 {
+			delete(c.VIPs, row.Name)
+		} else {
+			c.VIPs[row.Name] = row
+		}
+	}
+	apply := func() {
+		r.b.Configure(r.now, Desired{Config: c})
+		r.run(time.Second)
+	}
+	apply()
+	for i := range 5 {
+		set(i, 20)
+	}
+	apply()
+	set(1, 0)
+	set(3, 0)
+	apply()
+	set(9, 21)
+	const refusal = "the target's ecmp table has no room for 21 bins in a row: 40 are free, and at most 20 of them together; " +
+		"give the VIP that many, or delete another and add it again"
+	r.want("forecast", slices.Collect(r.b.Preview(c))[3], Forecast{VIP: "v9", Refusal: refusal, NoRoom: true})
+	apply()
+	v := r.status().VIPs[3]
+	r.want("status", []any{v.State, v.Reason}, []any{VIPError, refusal})
+	set(2, 0)
+	r.want("forecast, with a neighbour deleted", slices.Collect(r.b.Preview(c))[2], Forecast{VIP: "v9"})
+	apply()
+	r.want("it has a place", r.status().VIPs[2].ID != 0, true)
 }

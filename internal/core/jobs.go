@@ -1,6 +1,7 @@
 package core
 
 import (
+	"errors"
 	"time"
 
 	"github.com/prism-lb/prism/internal/dataplane/pipeline"
@@ -8,107 +9,60 @@ import (
 
 // A held SYN waits for the job in flight, so jobs are sized to take about jobTime.
 // But the target idles between jobs. So when no SYN has met a pin for calmTime,
-// a job that copies a bin may take bulkTime.
+// a job that copies bins may be bulkFactor times as large.
 const (
 	jobTime    = 10 * time.Millisecond
-	bulkTime   = 100 * time.Millisecond
 	calmTime   = time.Minute
+	bulkFactor = 10
 	minQuantum = 256
 	maxQuantum = 4096
-	// maxScanned bounds the entries that are read to build one job.
-	maxScanned = 250_000
-
-	minBackoff = 20 * time.Millisecond
-	maxBackoff = time.Second
 )
 
 // jobs is the job being built or in flight.
 type jobs struct {
 	job      *Job
-	serial   uint64
 	inFlight bool
 	askedAt  time.Duration
 	speed    int           // how many writes the target takes in jobTime
 	quantum  int           // the same, within bounds
-	pinMetAt time.Duration // when a SYN last waited for word on a pin
+	pinMetAt time.Duration // when a SYN last waited for a pin
 
-	countIndex map[pipeline.BinID]int // into job.Counts
-	expected   []pipeline.BinCount    // beside job.Counts
-	inserts    int                    // into the MCT
-	scanned    int                    // entries and bins that building it has read
-	overflowed bool                   // the target said that the MCT is full
+	scanned   int  // entries that building it has read
+	evicted   int  // counters that it has looked at for eviction
+	justMoved bool // the last one has lifted holds that SYNs wait for
 
 	writeError string
 }
 
 func (b *Balancer) beginJob() {
 	if b.job == nil {
-		b.job, b.countIndex = &Job{}, map[pipeline.BinID]int{}
+		b.job = &Job{}
 	}
-	b.serial++
-	b.expected, b.inserts, b.scanned, b.overflowed = b.expected[:0], 0, 0, false
+	b.scanned, b.evicted = 0, 0
 }
 
 func (b *Balancer) sealJob() *Job {
-	j := b.job
-	if len(j.Release)+len(j.Writes)+len(j.Counts)+len(j.Hits) == 0 {
+	if b.job.Empty() {
 		return nil
 	}
 	b.inFlight, b.askedAt = true, b.now
-	return j
+	return b.job
 }
 
 // allowance is how much of each kind of work that can wait goes into one job.
-// It is small while SYNs are held.
 func (b *Balancer) allowance() int {
-	if b.batch.heldAt != 0 || len(b.punts) > 0 {
+	if b.mover.Holding() {
 		return b.quantum / 8
 	}
 	return b.quantum
 }
 
-// bulkAllowance is allowance for the rounds of a move.
-func (b *Balancer) bulkAllowance() int {
-	if b.now-b.pinMetAt < calmTime || len(b.punts) > 0 {
-		return b.allowance()
+// copyAllowance is how many pins of a move do.
+func (b *Balancer) copyAllowance() int {
+	if b.now-b.pinMetAt < calmTime || len(b.held) > 0 || b.mover.Holding() {
+		return b.quantum
 	}
-	return min(max(b.speed*int(bulkTime/jobTime), b.quantum), maxQuantum)
-}
-
-func (b *Balancer) write(op pipeline.Op, e pipeline.Entry) {
-	b.job.Writes = append(b.job.Writes, pipeline.Update{Op: op, Entry: e})
-}
-
-type comparableEntry interface {
-	comparable
-	pipeline.Entry
-}
-
-// amend writes what turns have into want, either of which may be the zero
-// entry for none, and reports whether there was anything to write.
-func amend[E comparableEntry](b *Balancer, have, want E) bool {
-	var none E
-	switch {
-	case have == want:
-		return false
-	case have == none:
-		b.write(pipeline.Insert, want)
-	case want == none:
-		b.write(pipeline.Delete, have)
-	default:
-		b.write(pipeline.Modify, want)
-	}
-	return true
-}
-
-// readCount adds a bin to the job's counts.
-func (b *Balancer) readCount(bin pipeline.BinID) {
-	if _, ok := b.countIndex[bin]; !ok {
-		n := b.note(bin)
-		b.countIndex[bin] = len(b.job.Counts)
-		b.job.Counts = append(b.job.Counts, bin)
-		b.expected = append(b.expected, pipeline.BinCount{SYNs: n.syns, Others: n.others})
-	}
+	return min(max(b.speed*bulkFactor, b.quantum), maxQuantum)
 }
 
 // Done takes the result of the job that Step last returned.
@@ -123,25 +77,11 @@ func (b *Balancer) Done(now time.Duration, r Result) {
 		if r.Writes != nil {
 			err = r.Writes[i]
 		}
-		if err != nil {
-			b.totals.WriteErrors++
-			b.writeError = err.Error()
-		}
-		if i < b.garbage.inJob {
-			b.garbageWritten(u.Entry, err)
-		} else {
-			b.written(u, err)
-		}
+		b.written(u, err)
 	}
-	if b.overflowed {
-		b.ceiling, b.ceilingUntil = b.occupied, b.now+maxBackoff
-	}
-	for i, bin := range j.Counts {
-		b.counted(bin, r.Counts[i], b.expected[i])
-	}
-	b.puntsCounted(r.Counts)
+	b.log.Counted(b.now, r.Counts)
 	for i, sig := range j.Hits {
-		b.observe(b.pins[sig], r.Hits[i])
+		b.hitsRead(b.pins.Get(sig), r.Hits[i])
 	}
 
 	if n := len(j.Writes); n >= b.quantum/2 {
@@ -153,32 +93,24 @@ func (b *Balancer) Done(now time.Duration, r Result) {
 }
 
 func (b *Balancer) written(u pipeline.Update, err error) {
-	switch e := u.Entry.(type) {
+	if errors.Is(err, pipeline.ErrLapsed) {
+		b.lease.held, b.lease.lapsed = false, true
+	} else if err != nil {
+		b.totals.WriteErrors++
+		b.writeError = err.Error()
+	}
+	entry := u.Entry
+	if b.plan.Discarding() {
+		entry = nil
+	}
+	switch e := entry.(type) {
 	case pipeline.Pin:
-		b.pinWritten(u.Op, e, err)
+		b.pinWritten(e.Sig, err)
 	case pipeline.Bin:
-		b.binWritten(u.Op, e, err)
-	case pipeline.Exempt:
-		b.exemptWritten(u.Op, e, err)
+		b.binWritten(u, e, err)
+	case pipeline.Lease:
+		b.leaseWritten(e, err)
 	default:
-		b.vipWritten(u, err)
+		b.plan.Written(u, err)
 	}
-}
-
-// backoff spaces out retries. The zero backoff is ready.
-type backoff struct {
-	retryAt time.Duration
-	delay   time.Duration
-}
-
-// fail puts off the next try. Failures while it is put off count as one.
-func (o *backoff) fail(now time.Duration) {
-	if now < o.retryAt {
-		return
-	}
-	if now-o.retryAt > maxBackoff {
-		o.delay = 0
-	}
-	o.delay = min(max(2*o.delay, minBackoff), maxBackoff)
-	o.retryAt = now + o.delay
 }

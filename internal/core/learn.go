@@ -4,7 +4,10 @@ import (
 	"slices"
 	"time"
 
+	"github.com/prism-lb/prism/internal/core/binstate"
 	"github.com/prism-lb/prism/internal/core/sct"
+	"github.com/prism-lb/prism/internal/core/tick"
+	"github.com/prism-lb/prism/internal/core/tracker"
 	"github.com/prism-lb/prism/internal/dataplane/pipeline"
 )
 
@@ -26,132 +29,188 @@ func (b *Balancer) Learn(now time.Duration, events []pipeline.Event) {
 	}
 }
 
-// learn changes the entry first and takes the event's number last, so that a
-// crash in between leaves the event to be applied again.
 func (b *Balancer) learn(e *pipeline.Event, probe *sct.Probe) {
-	v := b.vipOf(e.Sig, e.Bin)
-	if v == nil || e.Kind < pipeline.SYN || e.Kind > pipeline.Handshake {
-		return
-	}
 	var c conn // filled in place: a copy of fields just stored stalls the CPU
-	c.v, c.sig, c.bin = v, e.Sig, e.Bin
-	c.n, c.slot = b.note(e.Bin), b.table.FindTouched(probe)
-	isSYN := e.Kind <= pipeline.HeldSYN
-	next, number, bits := &c.n.others, e.Number, pipeline.NumberBits
-	switch {
-	case isSYN:
-		next = &c.n.syns
-	case e.Kind == pipeline.Handshake:
-		number, _ = e.HandshakeNumbers()
-		bits = pipeline.HandshakeBits
-	}
-
-	ahead := distance(*next, number, bits)
-	if ahead == 0 && c.n.is(binCounted) {
-		b.apply(&c, e, false)
-		*next++
+	if c.s = b.serviceOf(e.Sig.VIP(), e.Bin); c.s == nil || e.Kind < pipeline.SYN || e.Kind > pipeline.Handshake {
 		return
 	}
-	b.learnOutOfOrder(&c, e, next, ahead)
-}
-
-// distance is how far a number of so many bits lies ahead of next, or behind it.
-func distance(next, number uint32, bits int) int32 {
-	return int32((number-next)<<(32-bits)) >> (32 - bits)
-}
-
-func (b *Balancer) learnOutOfOrder(c *conn, e *pipeline.Event, next *uint32, ahead int32) {
-	isSYN := next == &c.n.syns
-	number := *next + uint32(ahead)
-	switch {
-	case !c.n.is(binCounted):
-		b.apply(c, e, true)
-	case ahead >= 0:
-		if ahead > 0 {
-			b.gap(c, isSYN, span{from: *next, to: number, at: b.now})
-		}
-		b.apply(c, e, false)
-		*next = number + 1
-	case b.isMissing(c.bin, isSYN, number):
-		b.apply(c, e, !b.endsInOrder(c, e))
-		b.arrived(c, isSYN, number)
-	case c.n.is(binBlind) || e.Kind == pipeline.Handshake:
-		// Perhaps a repeat, but the numbers cannot be trusted to say so.
-		// One that names a server which the signature no longer reaches is old news.
-		if e.DIP == 0 || e.DIP == c.n.next || c.slot != nil && e.DIP == c.dip() {
-			b.apply(c, e, true)
-		}
-	}
-}
-
-// apply moves the entry on by one event. A late event has been overtaken by
-// others of its bin, which may include a later connection's with its signature.
-func (b *Balancer) apply(c *conn, e *pipeline.Event, late bool) {
-	if c.n.is(binListing) {
-		b.addOvertaker(c)
-	}
-	switch e.Kind {
-	case pipeline.SYN:
-		b.applySYN(c, e, late)
-	case pipeline.SYNACK:
-		if b.fromServer(c, e.DIP) {
-			b.sawSYNACK(c, e.DIP, late)
-		}
-	case pipeline.ClientFIN:
-		b.sawFIN(c, e.DIP, clientFIN, late)
-	case pipeline.ServerFIN:
-		if b.fromServer(c, e.DIP) {
-			b.sawFIN(c, e.DIP, serverFIN, late)
-		}
-	case pipeline.ClientRST:
-		b.sawRST(c, late)
-	case pipeline.ServerRST:
-		if b.fromServer(c, e.DIP) {
-			b.sawRST(c, late)
-		}
-	case pipeline.Data:
-		b.reports++
-		b.sawData(c, e.DIP)
-	case pipeline.Handshake:
-		b.reports++
-		b.sawHandshake(c, e)
-	}
-}
-
-func (b *Balancer) applySYN(c *conn, e *pipeline.Event, late bool) {
-	if c.n.is(binCredited) {
-		b.withdrawCredit(c)
-	}
-	if c.slot == nil {
-		b.sawSYN(c, e.DIP)
+	c.n = b.bin(e.Bin)
+	number := b.log.InTurn(&c.n.Numbers, e)
+	if number == nil || !c.n.Is(binstate.Counted) {
+		b.log.Add(b.now, e)
 		return
 	}
-	if e.DIP != c.dip() && (late && c.dip() == b.reaches(c) || b.wasCutUnseen(c, e.DIP)) {
-		return // an earlier connection's, whose server the signature has left
+	c.sig, c.bin = e.Sig, e.Bin
+	if c.slot = b.table.FindTouched(probe); c.slot == nil && len(b.spilled) > 0 {
+		c.slot = b.spilled[e.Sig]
 	}
-	was := c.meta()
-	if was.is(tracked) {
-		b.pins[c.sig].catchUp(e)
+	b.apply(&c, e)
+	*number++
+}
+
+var inputs = [...]tracker.Input{
+	pipeline.SYN: tracker.SYN, pipeline.SYNACK: tracker.SYNACK,
+	pipeline.ClientFIN: tracker.ClientFIN, pipeline.ServerFIN: tracker.ServerFIN,
+	pipeline.ClientRST: tracker.ClientRST, pipeline.ServerRST: tracker.ServerRST,
+	pipeline.Data: tracker.Data, pipeline.Handshake: tracker.Data,
+}
+
+// apply moves an entry on by one event.
+func (b *Balancer) apply(c *conn, e *pipeline.Event) {
+	if e.Kind == pipeline.HeldSYN {
+		return // it has not been forwarded
 	}
-	b.sawSYN(c, e.DIP)
-	// It may be the closed connection's own, and no SYN-ACK will follow. Its number
-	// cannot rule that out, since SYNs are numbered apart from FINs.
-	if m := c.meta(); was.state() == Closing && m.state() == HalfOpen {
-		b.store(c, m|unsure)
+	in, was, server := inputs[e.Kind], c.entry(), c.n.Owner
+	if in == tracker.Data {
+		b.listen.Heard()
+	}
+	if was.Is(tracker.InMCT) || e.DIP != 0 && e.DIP != server || was != 0 && c.server() != server {
+		var current bool
+		if was, server, current = b.attribute(c, e.DIP); !current {
+			return
+		}
+	}
+	if in == tracker.SYNACK {
+		b.replied[server] = b.tick
+	}
+
+	is := tracker.Next(was, in, &c.s.policy, b.evidence(c.n))
+	switch {
+	case is == was:
+		return
+	case c.slot != nil:
+		c.slot.SetDIP(uint16(server))
+		c.store(is)
+		c.s.lifetimes.Observe(was, is, b.tick)
+	case !b.add(c, server, is):
+		if in == tracker.SYN {
+			b.totals.Refused++
+		}
+		b.markUntracked(c.s, c.n, binstate.Missed)
+		return
+	}
+	b.entryChanged(c, is)
+}
+
+// attribute decides whose an event is. It names a server, but for a reply without
+// NAT. If the signature no longer reaches that one, the event is an earlier
+// connection's; and if the entry's server is the one that was left, so is the entry.
+func (b *Balancer) attribute(c *conn, named pipeline.DIPID) (was tracker.Entry, server pipeline.DIPID, current bool) {
+	now, next := b.reaches(c)
+	if c.slot != nil && c.server() == next {
+		now = next
+	}
+	if server = now; named != 0 {
+		server = named
+	}
+	if was = c.entry(); was != 0 && c.server() != server {
+		was &= tracker.InMCT
+	}
+	return was, server, server == now || server == next
+}
+
+// entryChanged sees that an entry which has just had an event is looked at in time.
+func (b *Balancer) entryChanged(c *conn, e tracker.Entry) {
+	p := &c.s.policy
+	switch state := e.State(); {
+	case e.Is(tracker.InMCT):
+		r := b.pins.Get(c.sig)
+		r.Quiet, r.Reason = b.now, keepEntry
+		b.schedulePin(c, r)
+	case state == tracker.Closing && p.Linger == 0 && e.Closed(p, b.tick):
+		b.remove(c, Closed)
+	case state == tracker.Closing:
+		if c.n.SweepBy(b.tick + max(tick.Up(p.Linger)+1, c.s.rest)); e.WasReset() {
+			b.test(c, true)
+		}
+	case state == tracker.HalfOpen, state == tracker.OnlyFIN:
+		c.n.SweepBy(b.tick + max(tick.Up(p.SYNACKTimeout)+1, c.s.rest))
+	case state == tracker.UnderTest:
+		c.n.SweepBy(b.tick + c.s.rest)
 	}
 }
 
-// fromServer notes that a server's replies cross the switch, and reports whether
-// this one concerns the entry: a server may go on repeating itself to a client
-// whose port has since reached another. Only NAT tells which server it is.
-func (b *Balancer) fromServer(c *conn, dip pipeline.DIPID) bool {
-	if c.slot == nil {
-		return true
+// markUntracked records that a bin may have gained a connection that has no entry.
+func (b *Balancer) markUntracked(s *service, n *binstate.Bin, why binstate.Flags) {
+	if b.without(Relearning) {
+		return
 	}
-	if own := c.dip(); dip == 0 || dip == own {
-		b.loads[own].replied = b.tick
-		return true
+	if !n.Is(binstate.Untracked) {
+		s.untracked++
+		n.SweepBy(b.tick)
 	}
-	m := c.meta()
-	return dip == c.n.next && (m.state() == Closing || !m.is(tracked))
+	n.Set(why, true)
+	n.UntrackedAt = b.tick + 1
+}
+
+func (s *service) markTracked(n *binstate.Bin, why binstate.Flags) {
+	was := n.Is(binstate.Untracked)
+	if n.Set(why, false); was && !n.Is(binstate.Untracked) {
+		s.untracked--
+		n.SweepAt = 0
+	}
+}
+
+// logSink takes what the event log finds. A bin may have lost its VIP meanwhile.
+type logSink struct{ *Balancer }
+
+func (b logSink) Numbers(bin pipeline.BinID) (*pipeline.BinCount, bool) {
+	n := b.bin(bin)
+	return &n.Numbers, n.Is(binstate.Counted)
+}
+
+func (b logSink) Restarted(bin pipeline.BinID) {
+	s, n := b.serviceAt(bin), b.bin(bin)
+	if s == nil {
+		return
+	}
+	if n.Is(binstate.Counted) || s.vip.Live() && n.Next != 0 {
+		b.markUntracked(s, n, binstate.Missed)
+	}
+	if !n.Is(binstate.Counted) {
+		n.Set(binstate.Counted, true)
+		s.uncounted--
+		b.plan.Wake(s.vip)
+	}
+	b.listen.Lost(b.now, bin)
+}
+
+func (b logSink) Apply(e *pipeline.Event) {
+	c := b.find(e.Sig, e.Bin)
+	b.apply(&c, e)
+}
+
+// Unnumbered can at worst make a spare entry, and spares a missed connection's repeated SYN from being diverted.
+func (b logSink) Unnumbered(e *pipeline.Event) {
+	if c := b.find(e.Sig, e.Bin); c.slot == nil && c.n.Is(binstate.Untracked) {
+		b.apply(&c, e)
+	}
+}
+
+func (b logSink) Missing(bin pipeline.BinID, missing bool) {
+	n := b.bin(bin)
+	if n.Set(binstate.Missing, missing); !missing {
+		b.serviceAt(bin).markTracked(n, binstate.Overdue)
+	}
+}
+
+func (b logSink) LostSYNs(bin pipeline.BinID, count uint32, listed bool) {
+	why := binstate.Missed
+	if listed {
+		why = binstate.Overdue
+	}
+	b.totals.LostEvents += uint64(count)
+	b.markUntracked(b.serviceAt(bin), b.bin(bin), why)
+}
+
+func (b logSink) LostOthers(bin pipeline.BinID, count uint32) {
+	b.totals.LostEvents += uint64(count)
+	if b.bin(bin).LastLoss = b.tick + 1; count > 0 {
+		b.listen.Lost(b.now, bin)
+	}
+}
+
+func (b logSink) Verified(bin pipeline.BinID, asOf time.Duration) {
+	n := b.bin(bin)
+	n.Verified = max(n.Verified, tick.Down(asOf))
 }

@@ -1,10 +1,14 @@
 package core
 
 import (
+	"fmt"
 	"net/netip"
+	"os"
+	"slices"
 	"testing"
 	"time"
 
+	"github.com/prism-lb/prism/internal/core/tracker"
 	"github.com/prism-lb/prism/internal/dataplane/pipeline"
 	"github.com/prism-lb/prism/internal/dev/model"
 	"github.com/prism-lb/prism/pkg/config"
@@ -46,15 +50,15 @@ func TestWhatPacketsDoToAnEntry(t *testing.T) {
 		"a RST":                             {plain, []packet{syn, synACK, rstS}, Closing},
 		"a RST before the SYN-ACK":          {plain, []packet{syn, rst}, HalfOpen},
 		"a FIN alone":                       {plain, []packet{fin}, OnlyFIN},
-		"a FIN before its SYN":              {plain, []packet{fin, syn}, HalfClosed},
+		"a FIN before its SYN":              {plain, []packet{fin, syn}, HalfOpen},
 		"an old FIN before a handshake":     {plain, []packet{fin, syn, synACK, finS}, HalfClosed},
-		"FINs with no SYN-ACK":              {plain, []packet{syn, fin, finS}, UnderTest},
+		"FINs with no SYN-ACK":              {plain, []packet{syn, fin, finS}, HalfOpen},
 		"a reused port":                     {plain, []packet{syn, synACK, fin, finS, syn}, HalfOpen},
 		"a reused port, FINs unseen":        {plain, []packet{syn, synACK, laterSYN, synACK, fin, finS}, Closing},
-		"a reused port, FINs overtaken":     {plain, []packet{syn, synACK, syn, fin, finS}, UnderTest},
+		"a reused port, FINs overtaken":     {plain, []packet{syn, synACK, syn, fin, finS, synACK}, Active},
 		"IPv6, a SYN within the window":     {ipv6, []packet{syn, synACK, syn, synACK, fin, finS}, Closing},
-		"IPv6, one of two sharers ends":     {ipv6, []packet{syn, synACK, laterSYN, synACK, fin, finS}, Active},
-		"IPv6, a sharer's SYN repeated":     {ipv6, []packet{syn, synACK, retry, retry, synACK, fin, finS}, Active},
+		"IPv6, one of two sharers ends":     {ipv6, []packet{syn, synACK, laterSYN, synACK, fin, finS}, UnderTest},
+		"IPv6, a sharer's SYN repeated":     {ipv6, []packet{syn, synACK, retry, retry, synACK, fin, finS}, UnderTest},
 		"IPv6, both sharers end":            {ipv6, []packet{syn, synACK, laterSYN, synACK, fin, finS, fin, finS}, UnderTest},
 		"IPv6, a reused port in the window": {ipv6, []packet{syn, synACK, fin, finS, syn}, HalfOpen},
 		"direct return, a SYN":              {directReturn, []packet{syn}, Active},
@@ -73,49 +77,120 @@ func TestWhatPacketsDoToAnEntry(t *testing.T) {
 			}
 			r.run(100 * time.Millisecond)
 			r.want("state", r.stateOf(f.client), c.want)
-			r.run(2*minTestAge + 2*idle)
+			r.run(2*tracker.MinTestAge + 2*idle)
 			r.wantEmpty()
 		})
 	}
 }
 
-func TestALateFINIsDoubtedOnlyIfItsOwnSignatureOvertookIt(t *testing.T) {
-	for name, c := range map[string]struct {
-		meanwhile func(*rig, flow)
-		want      State
-	}{
-		"another connection":   {func(r *rig, _ flow) { r.open(1) }, Closing},
-		"too many to list":     {func(r *rig, _ flow) { r.open(maxSpans) }, UnderTest},
-		"its port, used again": {func(r *rig, f flow) { r.send(r.openFrom(f.client).client, model.FIN|model.ACK) }, UnderTest},
-	} {
-		t.Run(name, func(t *testing.T) {
-			r := newRig(t, 1, bins1)
-			f := r.open(1)[0]
-			r.withhold = isKind(pipeline.ServerFIN)
-			r.close(f)
-			c.meanwhile(r, f)
-			r.run(50 * time.Millisecond)
-			r.b.Learn(r.now, r.withheld)
-			r.want("state", r.stateOf(f.client), c.want)
-		})
+func TestAPlainConnectionClosesInWhateverOrderItsEventsArrive(t *testing.T) {
+	for _, sources := range []uint8{1, 4} {
+		for order := range 24 {
+			r := newRig(t, 1, bins1, func(r *rig) { r.target.Sources = int(sources) })
+			client, server := r.newClient(), r.web().DIPs[0].Addr
+			for i, s := range []model.Segment{
+				{From: client, To: r.address(), Flags: model.SYN}, {From: server, To: client, Flags: model.SYN | model.ACK},
+				{From: client, To: r.address(), Flags: model.FIN | model.ACK}, {From: server, To: client, Flags: model.FIN | model.ACK},
+			} {
+				s.Source = uint8(i) % sources
+				r.plane.Send(r.now, s)
+			}
+			r.withhold = func(pipeline.Event) bool { return true }
+			r.step()
+			for n := order; len(r.withheld) > 0; r.run(50 * time.Millisecond) {
+				i := n % len(r.withheld)
+				n /= len(r.withheld)
+				r.b.Learn(r.now, r.withheld[i:i+1])
+				r.withheld = slices.Delete(r.withheld, i, i+1)
+			}
+			r.want(fmt.Sprintf("state after order %d from %d sources", order, sources), r.stateOf(client), Closing)
+			r.run(linger + time.Second)
+			r.wantEmpty()
+		}
 	}
 }
 
-func TestASYNThatComesAfterItsFINsDoesNotTimeOut(t *testing.T) {
-	for _, laterSYNs := range []int{0, 1} {
-		r := newRig(t, 1, bins1)
-		r.withhold = isKind(pipeline.SYN)
-		f := r.open(1)[0]
-		r.close(f)
-		r.step()
-		r.withhold = nil
-		r.open(laterSYNs)
-		r.step()
-		r.b.Learn(r.now, r.withheld)
-		r.open(1) // the server is seen to answer
-		r.run(r.global.SYNACKTimeout + 2*time.Second)
-		r.want("state", r.stateOf(f.client), UnderTest)
+func TestWithoutNATAHalfOpenEntryIsTested(t *testing.T) {
+	r := newRig(t, 1, bins1, viaNextHop)
+	client := r.newClient()
+	bypassed := flow{client, r.send(client, model.SYN)}
+	r.open(1) // other replies do cross the switch
+	r.keepBusy(5*time.Second, time.Second/2, bypassed)
+	r.change(r.replaceFirst)
+	r.wantAlive(bypassed)
+}
+
+func TestAChangeOfReturnPathForgetsNoConnection(t *testing.T) {
+	r := newRig(t, 1, bins1, viaNextHop, directReturn)
+	first := r.open(1) // its event is still queued
+	r.change(func() { r.vip.ReturnPath = config.ReturnSwitch })
+	r.open(1)
+	r.keepBusy(5*time.Second, time.Second/2, first...)
+	r.change(r.replaceFirst)
+	r.wantAlive(first...)
+}
+
+func TestARSTThatFindsNoRoomIsWatchedLater(t *testing.T) {
+	r := newRig(t, 1, bins1, func(r *rig) { r.global.MCTLimit = 4 })
+	flows := r.open(2)
+	r.send(flows[0].client, model.RST) // takes the one counter
+	r.run(linger * 3 / 4)
+	r.send(flows[1].client, model.RST)
+	r.keepBusy(3*linger, linger/4, flows[1])
+	r.want("state", r.stateOf(flows[1].client), Active)
+}
+
+func TestADownloadThatWasForgottenIsFoundBeforeItsBinMoves(t *testing.T) {
+	r := newRig(t, 1, bins1, viaNextHop, directReturn, func(r *rig) { r.global.MCTLimit = 3 })
+	flows := r.open(2)
+	r.close(flows...)
+	r.keepBusy(2*r.vip.HalfCloseTimeout, time.Second/4, flows[0])
+	r.want("entries", r.status().Entries, 0)
+	r.replaceFirst()
+	r.configure()
+	r.keepBusy(time.Second, time.Second/4, flows[0])
+	r.want("shares", r.shares(), []int{0, 1})
+	r.run(r.vip.HalfCloseTimeout + 2*time.Second)
+	r.wantDrain(DIPDrained, "")
+}
+
+// PRISM_LONG=1 makes it 100,000 connections a second.
+func TestDirectReturnScales(t *testing.T) {
+	rate := 600
+	if os.Getenv("PRISM_LONG") != "" {
+		rate = 100_000
 	}
+	r := newRig(t, 100, viaNextHop, directReturn, defaultTimeouts, func(r *rig) { r.vip.Bins = 1000 })
+	clients := 0
+	for second := range 300 {
+		if second == 150 || second == 160 {
+			r.pool.DIPs[(second-150)/10].AdminStatus = config.AdminDrain
+			r.configure()
+		}
+		for range 10 {
+			for range rate / 10 {
+				clients++
+				c := netip.AddrPortFrom(netip.AddrFrom4([4]byte{byte(100 + clients>>24), byte(clients >> 16), byte(clients >> 8), byte(clients)}), uint16(1024+clients*7919%60000))
+				if r.send(c, model.SYN).IsValid() {
+					r.send(c, model.FIN|model.ACK)
+				}
+			}
+			for r.now += 100 * time.Millisecond; r.step(); {
+			}
+		}
+		// A bin that is to move is listened to for a moment, and no other.
+		if v, n := r.web(), r.relearningBins(); v.IncompleteBins > 0 || n > v.Update.BinsLeft+v.Update.BinsDiverted+10*oneIf(second/10 == 15 || second/10 == 16) {
+			t.Fatalf("after %d s, %d bins are incomplete and %d report their packets", second, v.IncompleteBins, n)
+		}
+	}
+	r.must(r.b.Check())
+	r.want("relearning bins", r.relearningBins(), 0)
+	for _, d := range r.web().DIPs {
+		if d.Name == "s1" || d.Name == "s2" {
+			r.want(d.Name+" "+d.Reason, d.State, DIPDrained)
+		}
+	}
+	t.Logf("%d connections, %d entries, %d tests, removed %v", clients, r.status().Entries, r.status().Tests, r.status().Totals.Removed)
 }
 
 func TestAHalfOpenEntryGoesOnlyIfItsAnswerWouldHaveBeenSeen(t *testing.T) {
@@ -124,7 +199,7 @@ func TestAHalfOpenEntryGoesOnlyIfItsAnswerWouldHaveBeenSeen(t *testing.T) {
 		want      State
 	}{
 		"the server answers others": {func(r *rig) { r.open(1) }, 0},
-		"no reply is seen at all":   {func(*rig) {}, UnderTest},
+		"no reply is seen at all":   {func(*rig) {}, 0},
 		"an event is lost": {func(r *rig) {
 			f := r.open(1)
 			r.withhold = isKind(pipeline.ServerFIN)
@@ -174,14 +249,16 @@ func TestTrafficOutlivesAStaleRST(t *testing.T) {
 }
 
 func TestSuspectsAreTested(t *testing.T) {
-	for name, limit := range map[string]int{"one by one": 0, "by relearning": 40} {
+	for name, limit := range map[string]int{"one by one": 0, "by listening, as the table fills": 40} {
 		t.Run(name, func(t *testing.T) {
-			r := newRig(t, 1, func(r *rig) { r.global.MCTLimit = limit })
+			r := newRig(t, 1, func(r *rig) { r.global.MCTLimit, r.global.MaxConnections = limit, 250 })
 			quiet, _ := r.open(20), r.open(200)
-			r.keepBusy(minTestAge-idle, idle-time.Second/2, quiet...)
+			r.keepBusy(tracker.MinTestAge-idle, idle-time.Second/2, quiet...)
 			r.want("entries before any is a suspect", r.status().Entries, 220)
 			r.keepBusy(3*idle, idle-time.Second/2, quiet...)
-			r.want("entries", r.status().Entries, 20)
+			if n := r.status().Entries; n > 20 && (limit == 0 || n >= 250*3/4) {
+				t.Fatalf("%d entries are left", n)
+			}
 			r.change(r.replaceFirst)
 			r.wantAlive(quiet...)
 		})

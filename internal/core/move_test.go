@@ -69,7 +69,7 @@ func TestTheFenceWaitsForALateEvent(t *testing.T) {
 		r.b.Learn(r.now, r.withheld)
 		r.run(time.Second)
 		r.want("shares", r.shares(), []int{0, 1})
-		r.wantAlive(flows...)
+		r.want("broken", r.broken(flows...), broken)
 	}
 }
 

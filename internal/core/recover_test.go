@@ -5,7 +5,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/prism-lb/prism/internal/core/sct"
 	"github.com/prism-lb/prism/internal/dataplane/pipeline"
 	"github.com/prism-lb/prism/internal/dev/model"
 	"github.com/prism-lb/prism/pkg/config"
@@ -19,37 +18,61 @@ func TestEventsThatQueueAreNotTakenForLost(t *testing.T) {
 		r.b.Behind(r.now, behind)
 		r.change(r.replaceFirst)
 		r.want("lost events", r.status().Totals.LostEvents, lost)
-		r.wantAlive(flows...)
-		r.run(maxBehind)
+		r.run(10 * time.Second)
 		r.want("lost events, after too long", r.status().Totals.LostEvents, uint64(2))
+		r.wantAlive(flows...)
 	}
 }
 
-func TestALostSYNIsSettledByItsSYNACK(t *testing.T) {
+func TestAStrangersSYNACKSettlesNoLostSYN(t *testing.T) {
 	r := newRig(t, 1, bins1)
-	r.withhold = isKind(pipeline.SYN)
-	flows := r.open(3)
+	r.withhold = isKind(pipeline.SYN, pipeline.SYNACK)
+	lost := r.open(1)[0]
+	r.step()
+	r.withhold = nil
+	r.open(1)
+	r.reply(flow{r.newClient(), lost.server}, model.SYN) // somebody connects straight to the server's port
+	r.run(2 * time.Second)
 	r.change(r.replaceFirst)
-	r.wantState(VIPActive, "")
-	r.want("lost events", r.status().Totals.LostEvents, uint64(3))
-	r.wantAlive(flows...)
+	r.wantAlive(lost)
 }
 
-func TestACutConnectionsSYNACKSettlesNoLostSYN(t *testing.T) {
-	r := newRig(t, 1, bins1)
-	r.withhold = isKind(pipeline.SYNACK)
-	r.open(1)
-	r.change(func() { r.pool.DIPs[0].AdminStatus = config.AdminDown; r.addServer() })
-	answer := r.withheld[0]
-	answer.DIP = 0 // as without NAT, where a reply does not name its server
+func TestStraySegmentsCostNoSYNsEvent(t *testing.T) {
+	r := newRig(t, 1, defaultTimeouts, func(r *rig) { r.target.EventQueue = 1000 })
+	for range 2000 {
+		r.send(r.newClient(), model.RST)
+	}
+	flows := r.open(200)
+	r.change(r.replaceFirst)
+	r.want("incomplete bins", r.web().IncompleteBins, 0)
+	r.want("pins", r.status().Pins, 200)
+	r.run(10 * time.Second)
+	r.wantAlive(flows...)
+	r.close(flows...)
+	r.run(r.global.CloseLinger + 2*time.Second)
+	r.wantDrain(DIPDrained, "")
+}
 
-	r.withhold = isKind(pipeline.SYN)
-	r.send(r.newClient(), model.SYN)
+func TestRelearningKeepsWithinWhatTheQueueTakes(t *testing.T) {
+	// 2,000 connections send together. The queue takes 512 reports at a time, and a bin has 100.
+	r := newRig(t, 2, func(r *rig) { r.global.MCTLimit, r.target.EventQueue = 2000, 1024 })
+	var flows []flow
+	for range 20 {
+		flows = append(flows, r.open(100)...)
+		r.run(25 * time.Millisecond)
+	}
+	r.keepBusy(150*time.Second, time.Second, flows...)
+	r.want("events lost with no fault", r.status().Totals.LostEvents, uint64(0))
+
+	r.withhold = isKind(pipeline.SYN, pipeline.SYNACK)
+	r.open(100)
 	r.step()
-	r.b.Learn(r.now, []pipeline.Event{answer})
-	r.change(r.addServer)
-	r.change(func() { r.pool.DIPs[1].AdminStatus = config.AdminDrain })
-	r.wantState(VIPWaiting, "relearned")
+	r.withhold = nil
+	r.open(100)
+	r.keepBusy(2*time.Second, time.Second, flows...)
+	r.want("incomplete bins", r.web().IncompleteBins, 20)
+	r.keepBusy(15*idle, time.Second, flows...)
+	r.want("incomplete bins, later", r.web().IncompleteBins, 0)
 }
 
 func TestALostHandshakeIsRelearned(t *testing.T) {
@@ -59,7 +82,7 @@ func TestALostHandshakeIsRelearned(t *testing.T) {
 		flows := r.open(1)
 		r.change(r.replaceFirst)
 		if r.run(idle - 2*time.Second); off == 0 {
-			r.wantState(VIPWaiting, "1 incomplete bins (0)")
+			r.wantDrain(DIPDraining, "1 incomplete bin may carry more until relearned, in about 4s")
 		}
 		r.want("broken", r.broken(flows...), broken)
 		r.run(idle - time.Second)
@@ -69,74 +92,49 @@ func TestALostHandshakeIsRelearned(t *testing.T) {
 	}
 }
 
-func TestARelearningBinSettlesAGapByTheACK(t *testing.T) {
-	r := newRig(t, 1, bins1, directReturn)
-	r.withhold = isKind(pipeline.SYN)
-	flows := r.open(1)
-	r.change(r.replaceFirst)
-	for end := r.now + relearnWait; r.now < end; r.keepBusy(time.Second, time.Second, flows...) {
-		flows = append(flows, r.open(1)...)
-	}
-	r.want("shares", r.shares(), []int{0, 1})
-}
-
 func TestLostReportsProlongRelearning(t *testing.T) {
 	r := newRig(t, 1, bins1)
 	r.withhold = isKind(pipeline.SYN, pipeline.SYNACK, pipeline.Data)
 	flows := r.open(1)
 	r.change(r.replaceFirst)
 	r.keepBusy(3*idle, idle/2, flows...)
-	r.wantState(VIPWaiting, "relearned")
+	r.wantState(VIPActive, "diverted until relearned")
 	r.withhold = nil
 	r.keepBusy(2*idle, idle/2, flows...)
-	r.wantState(VIPActive, "")
+	r.want("incomplete bins", r.web().IncompleteBins, 0)
 }
 
-func TestAFloodOfGapsIsRelearnedAndNotListed(t *testing.T) {
+func TestAFloodOfGapsIsRelearned(t *testing.T) {
 	r := newRig(t, 1, func(r *rig) { r.vip.Bins = 200 })
 	r.withhold = func(e pipeline.Event) bool { return e.Sig.AddrPort().Port()%2 == 0 }
-	flows := r.open(8 * maxGaps)
+	flows := r.open(20000)
 	r.step()
 	r.withhold = nil
-	if listed := r.b.reminders.len(); listed > maxGaps {
-		t.Fatalf("%d gaps were listed", listed)
-	}
 	r.change(r.replaceFirst)
-	r.wantState(VIPWaiting, "relearned")
+	r.wantState(VIPActive, "diverted until relearned")
 	r.keepBusy(2*idle, idle/2, flows...)
-	r.wantState(VIPActive, "")
+	r.want("incomplete bins", r.web().IncompleteBins, 0)
 }
 
-func TestASecondFloodOfGapsStartsTheWaitAgain(t *testing.T) {
+func TestASecondLostSYNStartsTheWaitAgain(t *testing.T) {
 	r := newRig(t, 1, bins1)
-	flood := func() []flow {
+	lose := func() []flow {
 		r.withhold = isKind(pipeline.SYN) // any other loss would also start it
 		missed := r.open(1)
 		r.step()
-		r.withhold, r.b.gaps = nil, maxGaps
+		r.withhold = nil
 		r.open(1)
 		r.step()
 		return missed
 	}
-	first := flood()
+	first := lose()
 	r.change(r.replaceFirst)
 	r.keepBusy(idle*3/4, idle/4, first...)
-	second := flood()
+	second := lose()
 	r.keepBusy(idle*3/4, idle/4, first...)
-	r.wantState(VIPWaiting, "relearned")
+	r.wantState(VIPActive, "diverted until relearned")
 	r.keepBusy(idle, idle/4, append(first, second...)...)
 	r.wantState(VIPActive, "")
-}
-
-func TestABinThatCannotStartRelearningSoonTriesAgain(t *testing.T) {
-	r := newRig(t, 1, bins1)
-	r.run(time.Second)
-	v := r.b.placed[0]
-	r.b.watch(v.base)
-	r.b.blind(v, v.base)
-	r.b.starts, r.b.patrolAt = 0, r.b.now+time.Second
-	r.run(idle + relearnMargin + 3*time.Second)
-	r.want("incomplete bins", r.web().IncompleteBins, 0)
 }
 
 func TestAFullTableEvictsNothing(t *testing.T) {
@@ -146,7 +144,7 @@ func TestAFullTableEvictsNothing(t *testing.T) {
 	r.want("entries", r.status().Entries, 5)
 	r.want("a known connection", r.stateOf(known[0].client), Active)
 	r.keepBusy(2*idle, idle/4, append(unknown, known...)...)
-	r.wantState(VIPWaiting, "relearned")
+	r.wantState(VIPActive, "diverted until relearned")
 
 	r.close(known...)
 	r.keepBusy(2*idle, idle/4, unknown...)
@@ -192,7 +190,9 @@ func TestARestartWritesNoTableEntry(t *testing.T) {
 	r.open(100)
 	r.change(r.addServer)
 	r.refuse = func(u pipeline.Update) error {
-		if _, meter := u.Entry.(pipeline.SYNLimit); !meter {
+		switch u.Entry.(type) {
+		case pipeline.SYNLimit, pipeline.Lease:
+		default:
 			t.Errorf("wrote %+v", u)
 		}
 		return nil
@@ -230,11 +230,9 @@ func TestALostStateDirectoryIsRelearned(t *testing.T) {
 	flows := r.open(100)
 	r.change(r.replaceFirst)
 
-	r.must(r.table.Close())
-	r.table, r.saved = sct.NewMemory(), nil
-	r.start()
+	r.loseState()
 	r.change(r.addServer)
-	r.wantState(VIPWaiting, "relearned")
+	r.wantState(VIPActive, "diverted until relearned")
 	r.keepBusy(relearnWait, idle-2*time.Second, flows...)
 	r.wantState(VIPActive, "")
 	r.want("entries", r.status().Entries, len(flows))
@@ -253,28 +251,11 @@ func TestQueuedEventsOfACutConnectionPinNothing(t *testing.T) {
 	r.change(func() { r.pool.DIPs[0].AdminStatus = config.AdminDown; r.addServer() })
 	reused := r.openFrom(cut.client)
 
-	r.must(r.table.Close())
-	r.table, r.saved = sct.NewMemory(), nil
 	r.pool.DIPs[0].AdminStatus = config.AdminDrain
-	r.start()
+	r.loseState()
 	r.b.Learn(r.now, r.withheld[:2])
 	r.run(time.Second)
 	r.wantAlive(reused)
-}
-
-func TestABinThatGetsAServerBeforeItIsCountedIsRelearned(t *testing.T) {
-	r := newRig(t, 1, bins1)
-	r.change(func() { r.pool.DIPs[0].AdminStatus = config.AdminDown })
-	r.must(r.table.Close())
-	r.table = sct.NewMemory()
-	r.pool.DIPs[0].AdminStatus = config.AdminUp
-	r.start()
-	n := r.b.note(r.b.placed[0].base)
-	r.b.asks, n.flags = queue[pipeline.BinID]{}, n.flags&^binAsked // as if other bins came first
-	r.run(time.Second)
-	r.b.ask(r.b.placed[0].base)
-	r.run(time.Second)
-	r.want("incomplete bins", r.web().IncompleteBins, 1)
 }
 
 func TestWhatBelongsToNoVIPIsDeleted(t *testing.T) {

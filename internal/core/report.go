@@ -4,7 +4,9 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/prism-lb/prism/internal/core/planner"
 	"github.com/prism-lb/prism/internal/core/sct"
+	"github.com/prism-lb/prism/internal/core/tracker"
 	"github.com/prism-lb/prism/internal/dataplane/pipeline"
 	"github.com/prism-lb/prism/pkg/config"
 )
@@ -17,36 +19,55 @@ type Status struct {
 	Tests       int // MCT entries that only count packets
 	PinCapacity int
 	Totals      Totals
+	Unavailable []string    // the features that the target lacks
 	WriteError  string      // the latest write that the target refused
 	VIPs        []VIPStatus // sorted by name
 }
 
 // Totals count up from the Balancer's creation.
 type Totals struct {
-	Events      uint64
-	LostEvents  uint64 // numbers that were handed out and not seen in time
-	Opened      uint64 // entries added to the SCT
-	Refused     uint64 // connections that the SCT had no room for
-	Cut         uint64 // entries dropped for a failure, a deadline or by force
-	Pinned      uint64 // pins written
-	BinsMoved   uint64
-	HeldSYNs    uint64
-	DroppedSYNs uint64 // held SYNs past the cap
-	WriteErrors uint64
+	Events       uint64
+	LostEvents   uint64 // numbers that were handed out and not seen in time
+	Opened       uint64 // entries added to the SCT
+	Refused      uint64 // connections that the SCT had no room for
+	Cut          uint64 // entries dropped for a failure, a deadline or by force
+	Pinned       uint64 // pins written
+	BinsMoved    uint64
+	HeldSYNs     uint64
+	DroppedSYNs  uint64 // held SYNs that were given up
+	DivertedSYNs uint64
+	Lapses       uint64 // times that SYNs went on without the agent
+	WriteErrors  uint64
+	Removed      [NumReasons]uint64 // entries
 	// HoldTimes[i] counts the SYNs held for at least i ms and less than i+1,
 	// from Punt to release. The last takes all longer ones.
 	HoldTimes [128]uint64
 }
 
-// VIPState says how far the target matches a VIP's configuration.
-type VIPState string
+// The parts' types that reports use.
+type (
+	// VIPState says how far the target matches a VIP's configuration.
+	VIPState = planner.VIPState
+	// DIPState says what a server is given.
+	DIPState = planner.DIPState
+	// UpdateStatus describes a VIP's latest change of bins.
+	UpdateStatus = planner.Update
+	// Forecast is what a configuration would do to one VIP.
+	Forecast = planner.Forecast
+	// State is where a connection stands in its life.
+	State = tracker.State
+)
 
-// The states of a VIP.
+// Their values.
 const (
-	VIPActive   VIPState = "active"
-	VIPUpdating VIPState = "updating"
-	VIPWaiting  VIPState = "waiting"
-	VIPError    VIPState = "error"
+	VIPActive, VIPUpdating, VIPWaiting, VIPError = planner.VIPActive, planner.VIPUpdating, planner.VIPWaiting, planner.VIPError
+
+	DIPActive, DIPDraining, DIPDrained = planner.DIPActive, planner.DIPDraining, planner.DIPDrained
+	DIPFailed, DIPDown                 = planner.DIPFailed, planner.DIPDown
+
+	HalfOpen, Active, HalfClosed = tracker.HalfOpen, tracker.Active, tracker.HalfClosed
+	OnlyFIN, UnderTest, Closing  = tracker.OnlyFIN, tracker.UnderTest, tracker.Closing
+	NumStates                    = tracker.NumStates
 )
 
 // VIPStatus is one VIP's part of a Status.
@@ -73,29 +94,6 @@ type VIPStatus struct {
 	DIPs         []DIPStatus // sorted by name
 }
 
-// UpdateStatus describes a VIP's latest change of bins.
-type UpdateStatus struct {
-	Serial    int // how many updates have begun
-	BinsMoved int
-	BinsLeft  int
-	Pinned    int
-	Rounds    int // the most that any batch of bins took before its hold
-	HeldSYNs  int
-	Duration  time.Duration
-}
-
-// DIPState says what a server is given.
-type DIPState string
-
-// The states of a server.
-const (
-	DIPActive   DIPState = "active"
-	DIPDraining DIPState = "draining"
-	DIPDrained  DIPState = "drained"
-	DIPFailed   DIPState = "failed"
-	DIPDown     DIPState = "down"
-)
-
 // DIPStatus is one server's part of a VIPStatus.
 type DIPStatus struct {
 	// Name is unique within the VIP. While a server drains under an address that
@@ -107,9 +105,11 @@ type DIPStatus struct {
 	State       DIPState
 	Reason      string
 	Deleted     bool // its row is gone
-	Bins        int
+	Bins        int  // that send it new connections
 	Connections int
 	Pinned      int
+	// DrainLeft is how long its drain still takes, if no further packet comes.
+	DrainLeft time.Duration
 	// Unanswered says that a SYN has timed out since the server's last reply was seen.
 	Unanswered bool
 }
@@ -144,16 +144,8 @@ type BinStatus struct {
 	MovingTo    string // empty unless it is to move
 	Connections int
 	Pinned      int
-	Incomplete  bool
+	Incomplete  bool // it is untracked
+	Diverted    bool
 	Relearning  bool
 	RelearnLeft time.Duration
-}
-
-// Forecast is what a configuration would do to one VIP.
-type Forecast struct {
-	VIP     string
-	Bins    int    // that would change server
-	Pins    int    // that their connections would take
-	Cut     int    // connections of servers that would be set down
-	Refusal string // why a change would not be made, if so
 }

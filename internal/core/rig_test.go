@@ -2,6 +2,7 @@ package core
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
 	"net/netip"
 	"reflect"
@@ -23,7 +24,7 @@ const (
 	idle   = 20 * time.Second
 	linger = 2 * time.Second
 	// relearnWait is enough for an incomplete bin to become complete.
-	relearnWait = idle + relearnMargin + 3*time.Second
+	relearnWait = idle + listenMargin + 3*time.Second
 )
 
 // rig is a balancer on the model, in virtual time, with the one VIP "web".
@@ -33,6 +34,7 @@ type rig struct {
 	table   *sct.Table
 	plane   *model.Plane
 	options Options
+	target  model.Options
 	now     time.Duration
 	saved   []byte // the latest checkpoint
 
@@ -55,8 +57,8 @@ type rig struct {
 type flow struct{ client, server netip.AddrPort }
 
 func newRig(t *testing.T, servers int, adjust ...func(*rig)) *rig {
-	r := &rig{T: t, table: sct.NewMemory(), global: unconfigured, released: map[netip.AddrPort]netip.AddrPort{}}
-	r.global.CloseLinger = linger
+	r := &rig{T: t, table: sct.NewMemory(), released: map[netip.AddrPort]netip.AddrPort{}}
+	r.global = config.Global{UpdateLimit: time.Second / 2, SYNACKTimeout: 3 * time.Second, SYNWindow: 5 * time.Second, CloseLinger: linger}
 	r.vip = config.VIP{
 		Name: "web", Address: netip.MustParseAddr("10.200.0.1"), Port: 80, Pool: "web", Mode: config.ModeNAT, Bins: 20,
 		BinSelection: config.SelectAuto, IdleTimeout: idle, ReturnPath: config.ReturnSwitch, HalfCloseTimeout: idle / 4,
@@ -69,7 +71,7 @@ func newRig(t *testing.T, servers int, adjust ...func(*rig)) *rig {
 	}
 	r.plane = r.newPlane()
 	r.start()
-	r.run(backlogWindow)
+	r.run(2 * time.Second)
 	t.Cleanup(func() { _ = r.table.Close() })
 	return r
 }
@@ -78,12 +80,34 @@ func bins1(r *rig) { r.vip.Bins = 1 }
 
 func without(s Safeguard) func(*rig) { return func(r *rig) { r.options.Without = s } }
 
+func firstRelease(r *rig) { r.target.FirstRelease = true }
+
+// defaultTimeouts are those of a VIP that sets none.
+func defaultTimeouts(r *rig) {
+	r.vip.IdleTimeout, r.vip.HalfCloseTimeout, r.global.CloseLinger = 900*time.Second, 120*time.Second, 5*time.Second
+}
+
+func viaNextHop(r *rig) {
+	r.vip.Mode, r.desired.Routes = config.ModeNextHop, map[netip.Addr]Route{}
+	for i := range byte(101) {
+		r.desired.Routes[netip.AddrFrom4([4]byte{10, 0, i, 2})] = Route{Hop: pipeline.Hop{Port: 4, SrcMAC: [6]byte{2}, DstMAC: [6]byte{2, 5: i}}}
+	}
+}
+
+// loseState restarts the balancer without its table and checkpoint.
+func (r *rig) loseState() {
+	r.must(r.table.Close())
+	r.table, r.saved = sct.NewMemory(), nil
+	r.start()
+}
+
 func (r *rig) newPlane() *model.Plane {
-	return model.New(model.Options{OnRelease: func(o model.Output) {
+	r.target.OnRelease = func(o model.Output) {
 		if o.Verdict != model.Held {
 			r.released[o.Segment.From] = o.Server
 		}
-	}})
+	}
+	return model.New(r.target)
 }
 
 // start makes a balancer from what a killed one would have left.
@@ -159,6 +183,7 @@ func (r *rig) run(d time.Duration) {
 
 // step delivers what the plane has queued and runs one job, if there is one.
 func (r *rig) step() bool {
+	r.plane.Advance(r.now)
 	var buf [256]pipeline.Event
 	for n := r.plane.Events(buf[:]); n > 0; n = r.plane.Events(buf[:]) {
 		r.b.Learn(r.now, slices.DeleteFunc(buf[:n], func(e pipeline.Event) bool {
@@ -202,7 +227,9 @@ func (r *rig) do(job *Job) (result Result) {
 			continue
 		}
 		if errs := r.plane.Write([]pipeline.Update{u}); errs != nil {
-			r.Fatalf("%+v: %v", u, errs[0])
+			if result.Writes[i] = errs[0]; !errors.Is(errs[0], pipeline.ErrLapsed) {
+				r.Fatalf("%+v: %v", u, errs[0])
+			}
 		}
 	}
 	var err error
@@ -221,12 +248,17 @@ func (r *rig) newClient() netip.AddrPort {
 	return netip.AddrPortFrom(netip.MustParseAddr("192.0.2.7"), uint16(1024+r.clients))
 }
 
+func (r *rig) address() netip.AddrPort { return netip.AddrPortFrom(r.vip.Address, r.vip.Port) }
+
 // send passes a client's packet, and returns the server that it reaches.
 func (r *rig) send(client netip.AddrPort, flags model.Flags) netip.AddrPort {
-	return r.plane.Send(r.now, model.Segment{From: client, To: addressOf(r.vip), Flags: flags}).Server
+	return r.plane.Send(r.now, model.Segment{From: client, To: r.address(), Flags: flags}).Server
 }
 
 func (r *rig) reply(f flow, flags model.Flags) {
+	if r.vip.Mode != config.ModeNAT {
+		f.server = r.address()
+	}
 	if r.vip.ReturnPath == config.ReturnSwitch {
 		r.plane.Send(r.now, model.Segment{From: f.server, To: f.client, Flags: flags | model.ACK})
 	}
@@ -307,9 +339,31 @@ func (r *rig) want(what string, got, want any) {
 
 func (r *rig) wantState(state VIPState, reason string) {
 	r.Helper()
-	if v := r.web(); v.State != state || !strings.Contains(v.Reason, reason) {
+	if v := r.web(); v.State != state || !strings.Contains(v.Reason, reason) || reason == "" && v.Reason != "" {
 		r.Fatalf("the VIP is %s (%q), want %s (%q)", v.State, v.Reason, state, reason)
 	}
+}
+
+// wantOn checks that all the connections reached one server, by its number.
+func (r *rig) wantOn(server int, flows ...flow) {
+	r.Helper()
+	for _, f := range flows {
+		r.want("a connection's server", f.server.Addr(), r.pool.DIPs[server-1].Address)
+	}
+}
+
+func (r *rig) wantDrain(state DIPState, reason string) {
+	r.Helper()
+	if d := r.web().DIPs[0]; d.State != state || !strings.Contains(d.Reason, reason) {
+		r.Fatalf("s1 is %s (%q), want %s (%q)", d.State, d.Reason, state, reason)
+	}
+}
+
+func (r *rig) relearningBins() (n int) {
+	for _, b := range r.b.Bins(r.now, "web") {
+		n += oneIf(b.Relearning)
+	}
+	return n
 }
 
 func (r *rig) wantEmpty() {

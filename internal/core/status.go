@@ -7,185 +7,177 @@ import (
 	"strings"
 	"time"
 
-	"github.com/prism-lb/prism/pkg/config"
+	"github.com/prism-lb/prism/internal/core/binstate"
+	"github.com/prism-lb/prism/internal/core/mover"
+	"github.com/prism-lb/prism/internal/core/pins"
+	"github.com/prism-lb/prism/internal/core/planner"
+	"github.com/prism-lb/prism/internal/dataplane/pipeline"
 )
 
 // Status reports on every VIP and server.
 func (b *Balancer) Status(now time.Duration) Status {
 	b.advance(now)
 	s := Status{
-		Entries: b.table.Total(), MaxEntries: b.global.MaxConnections,
-		PinCapacity: b.mctLimit(), Totals: b.totals, WriteError: b.writeError,
+		Entries: b.table.Total(), MaxEntries: b.maxEntries, Tests: len(b.pins.With(pins.Count)),
+		PinCapacity: b.pinCapacity(), Totals: b.totals, WriteError: b.writeError,
 	}
-	for _, v := range b.vips {
-		// A VIP that has made way for its new shape is reported by that.
-		if !v.dismantling || !v.listed && v.label == v.config.Name || b.rebind {
-			s.VIPs = append(s.VIPs, b.vipStatus(v))
+	s.Pins = b.pins.Occupied() - s.Tests
+	if b.connected && !b.features.Divert {
+		s.Unavailable = append(s.Unavailable, "divert")
+	}
+	if b.connected && !b.features.Lease {
+		s.Unavailable = append(s.Unavailable, "lease")
+	}
+	drains := drainReport{Balancer: b, budget: maxExamined}
+	for _, v := range b.plan.VIPs() {
+		if b.plan.Reported(v) {
+			s.VIPs = append(s.VIPs, b.vipStatus(v, &drains))
 		}
 	}
-	s.Pins, s.Tests = len(b.inForce), b.occupied-len(b.inForce)
 	slices.SortFunc(s.VIPs, func(a, b VIPStatus) int { return cmp.Compare(a.Config.Name, b.Config.Name) })
 	return s
 }
 
-func (b *Balancer) vipStatus(v *vip) VIPStatus {
-	s := VIPStatus{
-		Config: v.config, ID: v.id, Deleted: !v.listed,
-		Connections: v.entries(), States: v.states, IncompleteBins: v.incomplete, RelearnLeft: b.longestRelearn(v),
-		MeanLifetime: v.lifetimes.mean, LongLived: v.longLived(), Update: v.update,
-		DIPs: make([]DIPStatus, len(v.dips)),
-	}
-	s.Config.Name = v.label
-	if s.Update.BinsLeft = v.left; v.left > 0 {
-		s.Update.Duration = b.now - v.begun
-	}
-	for i, d := range v.dips {
-		s.DIPs[i] = b.dipStatus(d)
-		s.Serving = s.Serving || d.weight > 0
-	}
-	s.Serving = s.Serving && v.listed && v.live() && !v.entry.Closed
-	slices.SortFunc(s.DIPs, func(a, b DIPStatus) int { return cmp.Compare(a.Name, b.Name) })
-	s.State, s.Reason = b.vipState(v, s.RelearnLeft)
-	return s
+// serverLoad is what a VIP's bins say of one of its servers.
+type serverLoad struct {
+	unpinned    int // connections in its bins
+	divertedIn  int // bins
+	divertedOut int
+	untracked   int
+	relearnLeft time.Duration
 }
 
-// longestRelearn looks at a sample of a large VIP's bins.
-func (b *Balancer) longestRelearn(v *vip) (longest time.Duration) {
-	const sample = 64
-	for bin, seen := v.base, 0; bin < v.end() && seen < min(v.incomplete, sample); bin++ {
-		if b.note(bin).is(binIncomplete) {
-			seen++
-			longest = max(longest, b.relearnLeft(v, bin))
+func (b *Balancer) vipStatus(v *planner.VIP, drains *drainReport) VIPStatus {
+	s := &service{vip: v}
+	if b.plan.Phase(v) != planner.Pending {
+		s = b.services[v.ID]
+	}
+	out := VIPStatus{
+		Config: v.Config, ID: v.ID, Deleted: v.Deleted(), Serving: v.TakesSYNs(),
+		Connections: s.connections(), States: s.states, IncompleteBins: s.untracked,
+		MeanLifetime: v.MeanLifetime, LongLived: v.MeanLifetime >= planner.LongLived, DIPs: make([]DIPStatus, len(v.Servers)),
+	}
+	out.Config.Name, out.States[0] = v.Label, 0
+
+	loads, diverted := b.serverLoads(s), 0
+	for i, d := range v.Servers {
+		load := loads[d.ID]
+		out.DIPs[i] = b.serverStatus(s, d, load, drains)
+		diverted, out.RelearnLeft = diverted+load.divertedOut, max(out.RelearnLeft, load.relearnLeft)
+	}
+	out.RelearnLeft = max(out.RelearnLeft, loads[0].relearnLeft)
+	slices.SortFunc(out.DIPs, func(a, b DIPStatus) int { return cmp.Compare(a.Name, b.Name) })
+
+	out.Update = b.plan.Progress(v, diverted)
+	if !b.connected {
+		out.State, out.Reason = VIPWaiting, "the target is not connected"
+		return out
+	}
+	out.State, out.Reason = b.plan.State(v, diverted, b.explainWait(s, out.RelearnLeft))
+	if out.State == VIPActive && out.Reason == "" && diverted > 0 {
+		out.Reason = fmt.Sprintf("new connections follow the pool; %s diverted until %s", count(diverted, "bin is", "bins are"), b.relearned(out.RelearnLeft))
+	}
+	return out
+}
+
+// serverLoads goes through a VIP's bins, if any has something to say.
+func (b *Balancer) serverLoads(s *service) map[pipeline.DIPID]serverLoad {
+	if s.count == 0 || s.connections()+s.untracked+s.vip.Left() == 0 {
+		return nil
+	}
+	loads := make(map[pipeline.DIPID]serverLoad, len(s.vip.Servers))
+	if len(b.perServer) < len(b.replied) {
+		b.perServer = make([]int32, len(b.replied))
+	}
+	for bin := s.base; bin < s.vip.End(); bin++ {
+		n := b.bin(bin)
+		if b.perServer[n.Owner] += int32(b.unpinned(bin)); !n.Is(binstate.Untracked | binstate.Held) {
+			continue
+		}
+		load := loads[n.Owner]
+		if n.Is(binstate.Untracked) {
+			load.untracked, load.relearnLeft = load.untracked+1, max(load.relearnLeft, b.relearnLeft(s, bin))
+		}
+		if to := s.vip.Want(bin); b.mover.Diverted(bin) && to != n.Owner {
+			target := loads[to]
+			target.divertedIn++
+			load.divertedOut++
+			loads[to] = target
+		}
+		loads[n.Owner] = load
+	}
+	for _, d := range s.vip.Servers {
+		if d.ID != 0 {
+			load := loads[d.ID]
+			load.unpinned, b.perServer[d.ID] = int(b.perServer[d.ID]), 0
+			loads[d.ID] = load
 		}
 	}
-	return longest
+	return loads
 }
 
-func (b *Balancer) vipState(v *vip, relearnLeft time.Duration) (VIPState, string) {
-	busy := v.pending || v.left > 0 || !v.live()
+func (b *Balancer) serverStatus(s *service, d *planner.Server, load serverLoad, drains *drainReport) DIPStatus {
+	row, listed := d.Row()
+	out := DIPStatus{Name: d.Label, ID: d.ID, Addr: d.Addr, Weight: int(row.Weight), Deleted: !listed}
+	out.State, out.Reason = b.plan.ServerState(d)
+	if b.plan.Server(d.ID) != d {
+		return out
+	}
+	out.Bins, out.Pinned = d.Bins+load.divertedIn-load.divertedOut, len(b.pins.With(pins.Action(d.ID)))
+	out.Connections, out.Unanswered = out.Pinned+load.unpinned, b.unanswered[d.ID] > b.replied[d.ID]
+	if d.Weight == 0 && !d.Cut && d.Bins+out.Pinned > 0 {
+		var why string
+		why, out.DrainLeft = drains.explain(s, d, load)
+		out.Reason = joinReasons(out.Reason, why)
+	}
+	return out
+}
+
+// explainWait says why a VIP's bins neither move nor are diverted.
+func (b *Balancer) explainWait(s *service, relearnLeft time.Duration) (why string) {
+	w, capacity := s.waiting, b.pinCapacity()
+	if w.crowded > 0 {
+		why = fmt.Sprintf("%s for room in the MCT: the smallest needs %d entries, and %d of %d are free",
+			count(w.crowded, "bin waits", "bins wait"), w.leastNeed, b.pins.Room(b.now), capacity)
+	}
+	if w.untracked == 0 {
+		return why
+	}
+	why = joinReasons(why, fmt.Sprintf("%s until %s", count(w.untracked, "incomplete bin waits", "incomplete bins wait"), b.relearned(relearnLeft)))
 	switch {
-	case !b.connected:
-		return VIPWaiting, "the target is not connected"
-	case v.reshape != nil && !v.leaving():
-		return VIPError, refusal(v, *v.reshape)
-	case busy && b.isFaulty(v):
-		return VIPError, "the target refused a write: " + v.fault
-	case v.id == 0 && v.blocked != "":
-		return VIPWaiting, v.blocked
-	case v.pending:
-		return VIPUpdating, ""
-	case v.left > 0 && v.wait != obstacles{}:
-		return VIPWaiting, b.explainWait(v, relearnLeft)
-	case !v.listed && v.entries() > 0:
-		return VIPWaiting, fmt.Sprintf("deleted, and draining %d connections", v.entries())
-	case v.leaving(), busy && !v.closed:
-		return VIPUpdating, ""
+	case !b.features.Divert:
+		why += "; the target's program is too old to divert their new connections"
+	case w.shortage == mover.PinBudget:
+		why += fmt.Sprintf("; the MCT has too little room to divert their new connections, with %d of %d entries free", b.pins.Room(b.now), capacity)
+	case w.shortage == mover.SYNBudget:
+		why += fmt.Sprintf("; their new connections come faster than they can be diverted (%d a second at most)", mover.MaxDivertRate)
 	}
-	if i := slices.IndexFunc(v.dips, func(d *dip) bool { return d.blocked != "" }); i >= 0 {
-		return VIPWaiting, fmt.Sprintf("server %s: %s", v.dips[i].label, v.dips[i].blocked)
-	}
-	allFailed := v.policy.Checked && !slices.ContainsFunc(v.dips, func(d *dip) bool { return d.offered() && d.verdict != failed }) &&
-		slices.ContainsFunc(v.dips, (*dip).offered)
-	switch {
-	case allFailed && v.closed:
-		return VIPWaiting, "every server fails its health check and all_failed is closed: new connections are turned away"
-	case allFailed:
-		return VIPActive, "every server fails its health check and all_failed is open: the checks are ignored"
-	case v.closed:
-		return VIPWaiting, fmt.Sprintf("no server of pool %s takes new connections, so they are turned away", v.config.Pool)
-	}
-	return VIPActive, ""
+	return why
 }
 
-// refusal says why a VIP cannot take another shape.
-func refusal(v *vip, row config.VIP) string {
-	var changes []string
-	note := func(field string, from, to any) {
-		if from != to {
-			changes = append(changes, fmt.Sprintf("%s from %v to %v", field, from, to))
-		}
+func (b *Balancer) relearned(left time.Duration) string {
+	text := fmt.Sprintf("relearned, in about %s", roughly(left))
+	if b.tableFull() {
+		text += fmt.Sprintf(" (the connection table is full, at %d; raise max_connections)", b.maxEntries)
 	}
-	note("address", v.config.Address, row.Address)
-	note("port", v.config.Port, row.Port)
-	note("mode", v.config.Mode, row.Mode)
-	note("bins", v.config.Bins, row.Bins)
-	return fmt.Sprintf("changing %s is refused while the VIP has connections; it is made once they have ended, or at once with --force",
-		strings.Join(changes, " and "))
+	return text
 }
 
-func (b *Balancer) explainWait(v *vip, relearnLeft time.Duration) string {
-	var reasons []string
-	if w := v.wait; w.crowded > 0 {
-		reasons = append(reasons, fmt.Sprintf("%d bins wait for room in the MCT: the smallest needs %d entries, and %d of %d are free",
-			w.crowded, w.leastNeed, max(b.mctLimit()-b.pinned, 0), b.mctLimit()))
-	}
-	if v.wait.incomplete > 0 {
-		const named = 8
-		var list []string
-		for _, bin := range v.todo {
-			if b.note(bin).is(binIncomplete) {
-				if len(list) == named {
-					list = append(list, "...")
-					break
-				}
-				list = append(list, fmt.Sprint(bin-v.base))
-				relearnLeft = max(relearnLeft, b.relearnLeft(v, bin))
-			}
-		}
-		reasons = append(reasons, fmt.Sprintf("%d incomplete bins (%s) wait to be relearned, for about %s more",
-			v.wait.incomplete, strings.Join(list, ", "), relearnLeft.Round(time.Second)))
-	}
-	return strings.Join(reasons, "; ")
+func joinReasons(reasons ...string) string {
+	return strings.Join(slices.DeleteFunc(reasons, func(r string) bool { return r == "" }), "; ")
 }
 
-func (b *Balancer) dipStatus(d *dip) DIPStatus {
-	s := DIPStatus{
-		Name: d.label, ID: d.id, Addr: d.addr, Weight: int(d.row.Weight), Deleted: !d.listed,
-		Bins: d.bins, Connections: int(b.loadOf(d).entries), Pinned: d.pins,
+func count(n int, one, many string) string {
+	if n == 1 {
+		return "1 " + one
 	}
-	s.State, s.Reason = b.dipState(d)
-	s.Unanswered = d.unanswered > b.loadOf(d).replied
-	return s
+	return fmt.Sprintf("%d %s", n, many)
 }
 
-func (b *Balancer) dipState(d *dip) (DIPState, string) {
-	v := d.v
-	switch {
-	case d.row.AdminStatus == config.AdminDown:
-		return DIPDown, ""
-	case d.isFailed() && d.listed:
-		return DIPFailed, d.failure
-	case d.eligible() && v.listed:
-		return DIPActive, d.remark()
+// roughly writes a time in seconds, or from two minutes on in minutes.
+func roughly(d time.Duration) string {
+	if d < 2*time.Minute {
+		return fmt.Sprintf("%ds", max((d+time.Second-1)/time.Second, 1))
 	}
-	var reason string
-	switch {
-	case !d.listed:
-		reason = "deleted"
-	case !d.wanted():
-	case d.blocked != "":
-		reason = d.blocked
-	case d.route.Unreachable != "":
-		reason = "unreachable: " + d.route.Unreachable
-	default:
-		reason = "waiting for its first health check"
-	}
-	// Before Adopt nothing is known of its connections.
-	if b.inUse(d) || !b.adopted {
-		return DIPDraining, reason
-	}
-	return DIPDrained, reason
-}
-
-// remark is what is worth saying of an active server.
-func (d *dip) remark() string {
-	switch {
-	case d.verdict == failed:
-		return "serving although its health check fails: " + d.failure
-	case d.joined != 0:
-		return fmt.Sprintf("slow start, at %d%% of its weight", 100*d.weight/(rampSteps*uint64(d.row.Weight)))
-	case d.bins == 0 && d.weight > 0 && d.v.live() && d.v.left == 0 && !d.v.pending:
-		return fmt.Sprintf("no bins: its weight is less than one of the VIP's %d; raise bins or its weight", d.v.count)
-	}
-	return ""
+	return strings.TrimSuffix(d.Round(time.Minute).String(), "0s")
 }

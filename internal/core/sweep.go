@@ -3,37 +3,37 @@ package core
 import (
 	"time"
 
+	"github.com/prism-lb/prism/internal/core/binstate"
 	"github.com/prism-lb/prism/internal/core/sct"
+	"github.com/prism-lb/prism/internal/core/tick"
+	"github.com/prism-lb/prism/internal/core/tracker"
 	"github.com/prism-lb/prism/internal/dataplane/pipeline"
 )
 
 // The sweep expires entries. It goes round the bins at a bounded rate and reads
-// those whose notes say that something is due, so it needs no memory for each
+// those whose state says that something is due, so it needs no memory for each
 // entry, and nothing of it has to outlast a restart.
 const (
-	lapTime        = 250 * time.Millisecond // the least that a round of the bins takes
-	sweepRate      = 100_000_000            // entries a second, at most
-	sweepBurst     = 1_000_000              // entries in one Step, at most
-	binCost        = 16                     // a look at a bin, in entries
-	watchCost      = 640                    // tending a bin's watch
-	spanCost       = 20                     // and each span or credit in it
-	timerCost      = 16                     // an entry whose timers have to be applied
-	revisitAtLeast = time.Minute
+	lapTime    = 250 * time.Millisecond // the least that a round of the bins takes
+	sweepRate  = 100_000_000            // entries a second, at most
+	sweepBurst = 1_000_000              // entries in one Step, at most
+	binCost    = 16                     // a look at a bin, in entries
+	reviewCost = 16                     // an entry whose timers have to be applied
 
-	// While events queue, the sweep has a tenth of its rate and what they earn it.
-	// That is enough to expire as many entries as they make, in fewer passes.
-	behindShare = 10
-	eventEarns  = 5 // entries
+	// While events queue, the sweep has a tenth of its rate and so many entries for each
+	// event. That is enough to expire as many as they make, in fewer passes.
+	behindShare     = 10
+	entriesPerEvent = 5
 
-	// A busy bin always has a closed entry about to expire. It is left alone until
-	// about one in restShare has, but only a tick for every restEntries that it holds.
-	restShare   = 8
-	restEntries = 16
-	maxRest     = 12 * time.Second
+	// The longest that a bin is left: any, one with entries that wait for room
+	// to be tested, and one whose entries are all to be tested.
+	revisit       = time.Minute
+	revisitTests  = 10 * time.Second
+	revisitUrgent = time.Second
 )
 
 type sweeper struct {
-	visit func(*sct.Part) // Balancer.visit, bound once
+	visit func(*sct.Part) // Balancer.sweepPart, bound once
 
 	last   time.Duration
 	events uint64 // as counted at last
@@ -41,69 +41,55 @@ type sweeper struct {
 	entries int
 	bins    float64
 
-	bin    pipeline.BinID
-	cursor sct.Cursor
-	// The rest describes the bin being read; c.v is nil between bins.
-	c         conn
-	plain     [stateMask + 1]plainRule // by state
-	mean      tick
-	soonest   tick   // the least time that a plain entry has left, less one
-	remaining uint64 // the sum of the time that its entries should still last
+	// The rest describes the bin being read; s is nil between bins.
+	conn
+	cursor    sct.Cursor
+	urgent    bool         // somebody waits for its connections to end
+	testAll   bool         // none may wait for its age
+	lastAges  [8]tick.Tick // by class, the highest age that needs no review; minus one where all do
+	lifetimes [8]tick.Tick // by class, how long an entry is expected to last in all
+	soonest   tick.Tick    // the least time until an entry needs one, less one
+	remaining uint64       // the sum of the time that its entries should still last
 	suspects  bool
 	due       [4096]uint16 // a power of two, above sct.MaxPart
 }
 
-// plainRule is for the entries that need only their age checked, which are most:
-// those that are open or closed, with no record and no test behind them.
-type plainRule struct {
-	last tick // the highest age at which one is not due; minus one where all are
-	life tick // how long one is expected to last in all
-}
-
-func (v *vip) adjustRest() {
-	perBin := v.entries() / max(int(v.count), 1)
-	v.rest = min(ticksUp(v.lifetimes.mean)/restShare, tick(perBin/restEntries), ticksDown(maxRest))
-}
-
 func (b *Balancer) sweepSome() {
-	s := &b.sweep
-	elapsed := min(b.now-s.last, time.Second)
+	w, bins := &b.sweep, float64(b.plan.BinsPlaced())
+	elapsed := min(b.now-w.last, time.Second)
 	earned := int(elapsed / (time.Second / sweepRate))
-	if b.behind != 0 {
-		earned = min(earned, earned/behindShare+eventEarns*int(b.totals.Events-s.events))
+	if b.behind {
+		earned = min(earned, earned/behindShare+entriesPerEvent*int(b.totals.Events-w.events))
 	}
-	s.last, s.events = b.now, b.totals.Events
-	s.entries = min(s.entries+earned, sweepBurst)
-	s.bins = min(s.bins+float64(b.binsPlaced)*float64(elapsed)/float64(lapTime), float64(b.binsPlaced))
+	w.last, w.events = b.now, b.totals.Events
+	w.entries = min(w.entries+earned, sweepBurst)
+	w.bins = min(w.bins+bins*float64(elapsed)/float64(lapTime), bins)
 
-	for s.entries > 0 && (s.c.v != nil || b.nextDueBin()) {
-		done := true
-		if b.table.Len(uint32(s.bin)) > 0 {
-			s.cursor, done = b.table.Scan(uint32(s.bin), s.cursor, s.visit)
-		}
-		if done {
+	for w.entries > 0 && (w.s != nil || b.nextDueBin()) {
+		var done bool
+		if w.cursor, done = b.table.Scan(uint32(w.bin), w.cursor, w.visit); done {
 			b.endSweep()
 		}
 	}
 }
 
 func (b *Balancer) nextDueBin() bool {
-	s := &b.sweep
-	for s.bins >= 1 && s.entries > 0 && len(b.placed) > 0 {
-		v := b.vipFrom(s.bin)
-		if !v.has(s.bin) {
-			s.bin = v.base
+	w := &b.sweep
+	for w.bins >= 1 && w.entries > 0 {
+		v := b.plan.VIPFrom(w.bin)
+		if !v.Has(w.bin) {
+			w.bin = v.Base
 		}
-		if v.entries() == 0 && v.incomplete == 0 && len(b.watches) == 0 {
-			s.bins -= float64(v.end() - s.bin)
-			s.bin = v.end()
-			continue
+		s := b.services[v.ID]
+		if s.connections() == 0 && s.untracked == 0 && b.listen.Idle() {
+			w.bins -= float64(v.End() - w.bin)
+			w.bin = v.End()
 		}
-		for ; s.bin < v.end() && s.bins >= 1 && s.entries > 0; s.bin++ {
-			s.bins--
-			s.entries -= binCost
-			if n := b.note(s.bin); n.due <= b.tick && !v.dismantling {
-				b.beginSweep(v, n)
+		for ; w.bin < v.End() && w.bins >= 1 && w.entries > 0; w.bin++ {
+			w.bins--
+			w.entries -= binCost
+			if n := b.bin(w.bin); n.SweepAt <= b.tick {
+				b.beginSweep(s, n)
 				return true
 			}
 		}
@@ -111,74 +97,128 @@ func (b *Balancer) nextDueBin() bool {
 	return false
 }
 
-func (b *Balancer) beginSweep(v *vip, n *note) {
-	s := &b.sweep
-	if w := b.watches[s.bin]; w != nil {
-		// After an overload every bin has a watch. Unpaid for, they would starve
-		// learning, and so keep the loss going.
-		s.entries -= watchCost + spanCost*(len(w.syns)+len(w.others)+len(w.credits))
-		b.tend(v, s.bin)
+func (b *Balancer) beginSweep(s *service, n *binstate.Bin) {
+	w := &b.sweep
+	n.SweepAt = b.tick + tick.Up(revisit)
+	w.s, w.n, w.cursor, w.remaining, w.suspects = s, n, 0, 0, false
+	w.urgent = b.isDraining(s, w.bin)
+	w.testAll = w.urgent || b.tableFull()
+	ages := s.policy.ReviewAges(w.testAll || b.mayTest(false))
+	if w.soonest = ages[tracker.Active] - 1; w.testAll {
+		ages[tracker.Active], w.soonest = 0, tick.Up(revisitUrgent)
 	}
-	n.due = b.tick + ticksUp(revisitAtLeast)
-	s.c, s.cursor = conn{v: v, n: n, bin: s.bin}, 0
-	testAge := v.testAge(0)
-	s.mean, s.soonest, s.remaining, s.suspects = ticksUp(v.lifetimes.mean), testAge-1, 0, false
-	for state := range s.plain {
-		s.plain[state] = plainRule{last: ^tick(0)}
+	for class, age := range ages {
+		w.lastAges[class] = age - 1
 	}
-	if v.cutting == 0 {
-		s.plain[Active], s.plain[Closing] = plainRule{testAge - 1, s.mean}, plainRule{last: b.linger}
-	}
+	w.lifetimes[tracker.Active] = tick.Up(s.policy.MeanLifetime)
 }
 
 func (b *Balancer) endSweep() {
-	s := &b.sweep
-	v := s.c.v
-	entries := b.table.Len(uint32(s.bin))
-	s.c.n.remind(b.tick + max(s.soonest+1, v.rest))
-	if entries > 0 && s.mean > 0 {
-		v.bin(s.bin).spent = 1 - float32(s.remaining)/float32(s.mean)/float32(entries)
+	w := &b.sweep
+	if entries := b.table.Len(uint32(w.bin)); entries > 0 {
+		w.n.SweepBy(b.tick + max(w.soonest+1, w.s.rest))
+		if mean := w.lifetimes[tracker.Active]; mean > 0 {
+			w.s.spent[w.bin-w.s.base] = 1 - float32(w.remaining)/float32(mean)/float32(entries)
+		}
 	}
-	b.reviewBin(v, s.bin, s.suspects)
-	s.c.v = nil
-	s.bin++
+	w.n.Set(binstate.Suspects, w.suspects)
+	b.reviewListening(w.s, w.bin)
+	w.s = nil
+	w.bin++
 }
 
-func (b *Balancer) visit(part *sct.Part) {
-	s := &b.sweep
-	due := s.sift(part, b.tick)
-	s.entries -= part.Len() + timerCost*len(due)
+func (b *Balancer) sweepPart(part *sct.Part) {
+	w := &b.sweep
+	due := w.sift(part, b.tick)
+	w.entries -= part.Len() + reviewCost*len(due)
 	for _, i := range due {
-		slot := part.Slot(int(i))
-		m := meta(slot.Meta())
-		age := m.age(b.tick)
-		if m.state() != Closing && !m.is(aged) {
-			s.remaining += uint64(s.mean - min(age, s.mean))
-		}
-		s.c.slot, s.c.sig = slot, pipeline.Join(s.c.v.id, slot.Key())
-		if !b.expire(&s.c, m, age) {
-			part.Delete(slot)
+		w.slot = part.Slot(int(i))
+		w.sig = pipeline.Join(w.n.VIP, w.slot.Key())
+		if !b.review(&w.conn) {
+			part.Delete(w.slot)
 		}
 	}
 }
 
-// sift takes note of the plain entries that are not due, and returns the places
-// of the rest. It sees some ten entries for each that expires, and does not branch on them.
-func (s *sweeper) sift(part *sct.Part, now tick) []uint16 {
-	soonest, remaining, n := s.soonest, uint64(0), uint(0)
+// sift returns the places of the entries that need a review. It sees some ten
+// entries for each that expires, and does not branch on them.
+func (w *sweeper) sift(part *sct.Part, now tick.Tick) []uint16 {
+	soonest, remaining, n, owner := w.soonest, uint64(0), uint(0), uint16(w.n.Owner)
 	for i, slot := range part.All() {
-		m := meta(slot.Meta())
-		state := m & stateMask
-		if m.is(tracked | aged) {
-			state = 0
+		e := tracker.Entry(slot.Meta())
+		class, age := e.Class()&7, e.Age(now)
+		if slot.DIP() != owner {
+			class = 0
 		}
-		rule, age := &s.plain[state], m.age(now)
-		left := rule.last - age // wraps if it is due
+		left := w.lastAges[class] - age // wraps if it is due
 		soonest = min(soonest, left)
-		remaining += uint64(rule.life - min(age, rule.life))
-		s.due[n%uint(len(s.due))] = uint16(i)
+		remaining += uint64(w.lifetimes[class] - min(age, w.lifetimes[class]))
+		w.due[n%uint(len(w.due))] = uint16(i)
 		n += uint(left >> 31)
 	}
-	s.soonest, s.remaining = soonest, s.remaining+remaining
-	return s.due[:n]
+	w.soonest, w.remaining = soonest, w.remaining+remaining
+	return w.due[:n]
+}
+
+// review applies an entry's timers, and reports whether it stays.
+func (b *Balancer) review(c *conn) bool {
+	w, was, p := &b.sweep, c.entry(), &c.s.policy
+	if was.Is(tracker.InMCT) {
+		b.reviewRecord(c)
+		return true // its counter decides
+	}
+	if c.server() != c.n.Owner && c.server() != c.n.Next {
+		b.retire(c, ServerGone)
+		return false
+	}
+	evidence := b.evidence(c.n)
+	e, verdict, holds := tracker.Review(was, p, evidence)
+	if verdict == tracker.Keep && w.testAll && e.IsOpen() {
+		e, verdict = e.Suspect(p, evidence), tracker.Test
+	}
+	if e != was {
+		c.store(e)
+	}
+	if was.State() == tracker.HalfOpen && verdict != tracker.Keep && verdict != tracker.Verify {
+		b.unanswered[c.server()] = b.tick - was.Age(b.tick)
+	}
+
+	switch verdict {
+	case tracker.Keep:
+		w.soonest = min(w.soonest, holds-1)
+	case tracker.Verify:
+		b.log.Audit(c.bin)
+		w.soonest = 0
+	case tracker.Expired:
+		b.retire(c, reasonFor(e))
+		return false
+	default:
+		return b.reviewSuspect(c, e, verdict, holds)
+	}
+	return true
+}
+
+// reviewSuspect tests an entry for silence: by listening if its bin is, or else by a counter.
+func (b *Balancer) reviewSuspect(c *conn, e tracker.Entry, verdict tracker.Verdict, holds tick.Tick) bool {
+	w := &b.sweep
+	listening := !e.WasReset() && b.listen.Since(c.bin) != 0
+	if listening {
+		end := b.heardBy(c.bin, b.tick-e.Age(b.tick)+1, e.AllowedSilence(&c.s.policy))
+		if b.verified(c.bin, end) {
+			b.retire(c, Silent)
+			return false
+		}
+		holds = min(holds, max(end, b.tick+1)-b.tick)
+	}
+	switch {
+	case !listening && b.test(c, w.urgent || e.WasReset()):
+	case verdict == tracker.Overdue:
+		c.n.Set(binstate.Unwatched, true)
+		b.retire(c, Unwatched)
+		return false
+	default:
+		w.suspects = w.suspects || !e.WasReset()
+		w.soonest = min(w.soonest, max(holds, 1)-1, tick.Up(revisitTests))
+	}
+	return true
 }

@@ -17,6 +17,7 @@ func (r *Rig) step() {
 	if !r.connected {
 		return
 	}
+	r.Target.Advance(r.now)
 	job := r.Balancer.Step(r.now)
 	if job == nil {
 		return

@@ -64,11 +64,11 @@ type Rig struct {
 	pins      int               // in the target's MCT
 }
 
-// New returns a Rig whose agent has just connected to an empty target. Close it.
+// New returns a Rig whose agent is about to connect to an empty target. Close it.
 func New(dice Dice, o Options) *Rig {
 	r := &Rig{Options: o, Dice: dice, Target: model.New(o.Plane), table: sct.NewMemory()}
 	r.Start()
-	r.Connect()
+	r.After(0, r.Connect)
 	r.After(r.Poll, r.poll)
 	return r
 }
