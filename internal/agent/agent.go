@@ -91,13 +91,13 @@ type agent struct {
 	desired   latest[*core.Desired]
 	link      latest[linkState]
 	published latest[*publication]
-	// speaking says that this agent, and not another, writes to Redis.
-	speaking latest[bool]
+	// leader says that this agent, and not another, writes to Redis.
+	leader latest[bool]
 }
 
 // Run is the agent, until ctx ends. It waits for whatever is missing: Redis, the
 // target, or its turn behind another agent. It returns an error only for what
-// waiting cannot mend, and leaves the data plane forwarding in any case.
+// waiting cannot fix, and leaves the data plane forwarding in any case.
 func Run(ctx context.Context, o Options) error {
 	o.DBConfig, o.StateDir = cmp.Or(o.DBConfig, sonic.DefaultConfigPath), cmp.Or(o.StateDir, DefaultStateDir)
 	if err := o.check(); err != nil {
@@ -145,7 +145,7 @@ func (a *agent) run(ctx context.Context) (err error) {
 	life, end := context.WithCancel(context.WithoutCancel(ctx))
 	var tasks sync.WaitGroup
 	for _, task := range []func(context.Context){
-		a.source.Run, a.resolver.Run, a.plan, a.keepLink, a.publish, a.writeState, a.speak, a.serveMetrics,
+		a.source.Run, a.resolver.Run, a.plan, a.keepLink, a.publish, a.writeState, a.writeAsLeader, a.serveMetrics,
 		func(ctx context.Context) { a.saved.keep(ctx, a.log) },
 		func(ctx context.Context) { a.log.Follow(ctx, a.db.config) },
 		func(ctx context.Context) { stop(a.db.awaitNewLayout(ctx)) },

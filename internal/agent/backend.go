@@ -161,7 +161,7 @@ func (b backend) Doctor(ctx context.Context) ([]admin.Finding, error) {
 		return nil, err
 	}
 	link := b.link.get()
-	p := doctor.Patient{
+	p := doctor.Agent{
 		View: v, Desired: b.desired.get(), Address: link.address, LinkErr: link.err, Trouble: b.source.Trouble(), HeldRows: b.source.Held(),
 		Installed: func() (s pipeline.Snapshot, err error) {
 			err = inTurns(ctx, b.loop, b.loop.core.Installed(), s.Add)

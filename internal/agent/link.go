@@ -17,7 +17,7 @@ import (
 )
 
 // The pause between attempts to reach the target doubles from minRetry to maxRetry.
-// After a failure that takes an operator to mend, it is lastingRetry.
+// After a failure that takes an operator to fix, it is lastingRetry.
 const (
 	lastingRetry = 5 * time.Second
 	minRetry     = 10 * time.Millisecond
@@ -34,7 +34,7 @@ type linkState struct {
 	own     *embedded.Switch
 	standby bool  // another agent is in charge
 	err     error // why there is no target
-	lasting bool  // and trying again will not mend that
+	lasting bool  // and trying again will not fix that
 }
 
 // linkSettings are those that a connection is made with.
@@ -87,7 +87,7 @@ func (a *agent) keepLink(ctx context.Context) {
 		last = s
 		for retry := minRetry; s.known && ctx.Err() == nil; retry = min(2*retry, maxRetry) {
 			began := time.Now()
-			failure := a.attend(ctx, s)
+			failure := a.runSession(ctx, s)
 			if ctx.Err() == nil {
 				a.link.set(failure)
 			}
@@ -102,8 +102,8 @@ func (a *agent) keepLink(ctx context.Context) {
 	})
 }
 
-// attend makes one connection and serves it. It returns why that ended.
-func (a *agent) attend(ctx context.Context, s linkSettings) linkState {
+// runSession makes one connection and serves it. It returns why that ended.
+func (a *agent) runSession(ctx context.Context, s linkSettings) linkState {
 	state := linkState{address: cmp.Or(s.address, embeddedName)}
 	if s.address == "" {
 		if state.own, state.err = a.startSwitch(ctx, s); state.err != nil {

@@ -31,8 +31,8 @@ func (a *agent) plan(ctx context.Context) {
 	if a.saved.hops != nil {
 		p.leaving = slices.Collect(maps.Keys(a.saved.hops.Routes))
 	}
-	patience := time.After(source.Patience)
-	for dirty, impatient := false, false; ctx.Err() == nil; {
+	startTimeout := time.After(source.StartTimeout)
+	for dirty, useSaved := false, false; ctx.Err() == nil; {
 		snapshot, reconfigured := a.snapshot.watch()
 		published, republished := a.published.watch()
 		link, relinked := a.link.watch()
@@ -46,7 +46,7 @@ func (a *agent) plan(ctx context.Context) {
 		} else if published != nil && published.view.Settled() && published.view.Source == snapshot {
 			p.forget(published.view.Status.VIPs)
 		}
-		if dirty && snapshot != nil && p.findHops(impatient) {
+		if dirty && snapshot != nil && p.findHops(useSaved) {
 			p.configure(ctx)
 			dirty = false
 		}
@@ -58,8 +58,8 @@ func (a *agent) plan(ctx context.Context) {
 			dirty = true
 		case <-a.resolver.Changed():
 			dirty = true
-		case <-patience:
-			impatient = true
+		case <-startTimeout:
+			useSaved = true
 		case <-ctx.Done():
 		}
 	}
@@ -76,7 +76,7 @@ func (p *planner) take(ctx context.Context, s *source.Snapshot) {
 	p.resolver.Set(s.Config, p.leaving)
 	p.probe()
 	p.awaitLookups(ctx)
-	if p.speaking.get() {
+	if p.leader.get() {
 		// The route goes before its VIP does. After an error, the advertiser goes on trying.
 		_ = p.advertiser.Configure(ctx, s.Config)
 	}
@@ -124,14 +124,14 @@ func (p *planner) forget(vips []core.VIPStatus) {
 
 // findHops reports whether there is a whole view of the next hops. A part of one
 // would drain servers that can be reached.
-func (p *planner) findHops(impatient bool) bool {
+func (p *planner) findHops(useSaved bool) bool {
 	routes, local, ready := p.resolver.Routes()
 	switch {
 	case ready && (p.hops == nil || !maps.Equal(routes, p.hops.Routes) || !slices.Equal(local, p.hops.Local)):
 		found := &hops{routes, local}
 		p.hops = found
 		p.saved.hopsFile.Put(func() any { return found })
-	case !ready && impatient:
+	case !ready && useSaved:
 		p.hops = p.saved.hops
 	}
 	return p.hops != nil

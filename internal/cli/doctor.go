@@ -13,7 +13,7 @@ import (
 func newDoctorCommand(a *app) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "doctor",
-		Short: "Look for what is wrong, and say how to mend it",
+		Short: "Look for what is wrong, and say how to fix it",
 		Long: "Check Redis, the agent, the target, the ports, the servers and the tables, and give\n" +
 			"a remedy for each problem. Nothing is changed. The exit code is 1 if there is an error.",
 		Example: "  prism doctor",

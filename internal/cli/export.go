@@ -27,7 +27,7 @@ func newExportCommand(a *app) *cobra.Command {
 			return err
 		}
 		if _, err := parse.Rows(rows); err != nil {
-			cmd.PrintErrf("Note: CONFIG_DB has bad rows, which apply refuses until they are mended:\n%v\n", err)
+			cmd.PrintErrf("Note: CONFIG_DB has bad rows, which apply refuses until they are fixed:\n%v\n", err)
 		}
 		if *asJSON {
 			return printJSON(cmd.OutOrStdout(), file.ConfigDB(rows))

@@ -11,8 +11,8 @@ import (
 )
 
 func TestAPoolThatChangesTogetherIsReportedTogether(t *testing.T) {
-	const fault, mended = 11 * time.Second, 31 * time.Second
-	during := func(at time.Duration) bool { return at >= fault && at < mended }
+	const fault, fixed = 11 * time.Second, 31 * time.Second
+	during := func(at time.Duration) bool { return at >= fault && at < fixed }
 	for _, c := range []struct {
 		name   string
 		bad    func(server int, at time.Duration) bool
@@ -25,7 +25,7 @@ func TestAPoolThatChangesTogetherIsReportedTogether(t *testing.T) {
 			return during(at) && (s == 0 || at > 13*time.Second && at < 17*time.Second)
 		}, []int{1, 0}, 18 * time.Second},
 		{"one comes back while the others flap out of step", func(s int, at time.Duration) bool {
-			return during(at) || at >= mended && s > 0 && (int(at/(2*time.Second))+s)%2 == 0
+			return during(at) || at >= fixed && s > 0 && (int(at/(2*time.Second))+s)%2 == 0
 		}, []int{4, 3}, 16 * time.Second},
 	} {
 		synctest.Test(t, func(t *testing.T) {

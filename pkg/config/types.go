@@ -75,7 +75,7 @@ type AllFailed string
 // The values of a pool's all_failed.
 const (
 	AllFailedOpen   AllFailed = "open"   // ignore the probes
-	AllFailedClosed AllFailed = "closed" // turn new connections away
+	AllFailedClosed AllFailed = "closed" // drop new SYNs
 )
 
 // VIP is a row of PRISM_VIP, with its defaults filled in.

@@ -15,7 +15,7 @@ import (
 	"github.com/prism-lb/prism/pkg/sonic"
 )
 
-const patience = 60 * time.Second
+const waitLimit = 60 * time.Second
 
 // A watch is a running Watch, as channels.
 type watch struct {
@@ -49,7 +49,7 @@ func receive[T any](t testing.TB, c <-chan T) T {
 	select {
 	case v := <-c:
 		return v
-	case <-time.After(patience):
+	case <-time.After(waitLimit):
 		t.Fatal("the watch said nothing")
 		panic("unreachable")
 	}
@@ -131,7 +131,7 @@ func TestWatchSurvivesMoreEventsThanItRemembers(t *testing.T) {
 	db := redistest.Start(t).DB(sonic.ApplDB)
 	w := startWatch(t, db, tables("ROUTE_TABLE"))
 	w.expect()
-	err := db.WithTimeout(patience).Eval(t.Context(), `for i = 1, 70000 do redis.call('HSET', 'ROUTE_TABLE:' .. i, 'a', 'b') end return 0`, nil).Err()
+	err := db.WithTimeout(waitLimit).Eval(t.Context(), `for i = 1, 70000 do redis.call('HSET', 'ROUTE_TABLE:' .. i, 'a', 'b') end return 0`, nil).Err()
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -56,7 +56,7 @@ func TestDeletedRowsDrain(t *testing.T) {
 	r.awaitPool(lab.Equal(r.Servers[1:4]))
 	must(t, r.db(sonic.ConfigDB).Del(t.Context(), webKey).Err())
 	r.await("the VIP to drain", func(s lab.Status) bool { return s.VIP.Deleted && s.VIP.Status != "updating" })
-	r.turnedAway()
+	r.cannotConnect()
 	if report := traffic.Stop(); report.Broken > 0 {
 		t.Error(report)
 	}

@@ -12,47 +12,47 @@ import (
 
 const healthPort = 9000
 
-// probedFast has a long timeout, so that only a patient's answer fails a probe.
+// probedFast has a long timeout, so that only a responder's answer fails a probe.
 var probedFast = []string{
 	"health_check", "http", "health_port", fmt.Sprint(healthPort),
 	"health_interval_ms", "20", "health_timeout_ms", "20000", "health_rise", "2", "health_fall", "3",
 }
 
-// patient answers a server's probes as the test tells it to.
-type patient struct {
+// responder answers a server's probes as the test tells it to.
+type responder struct {
 	probes              atomic.Int64
 	failing, alternates atomic.Bool
 }
 
-func (p *patient) ServeHTTP(w http.ResponseWriter, _ *http.Request) {
+func (p *responder) ServeHTTP(w http.ResponseWriter, _ *http.Request) {
 	if n := p.probes.Add(1); p.failing.Load() || p.alternates.Load() && n%2 == 0 {
 		w.WriteHeader(http.StatusServiceUnavailable)
 	}
 }
 
 // startProbed is start with a health check of the pool, and each server's answers to it.
-func startProbed(t *testing.T, s setup) (*rig, []*patient) {
+func startProbed(t *testing.T, s setup) (*rig, []*responder) {
 	t.Helper()
 	s.network.Servers, s.serving, s.pool = 3, 3, slices.Concat(probedFast, s.pool)
 	r := newRig(t, s)
-	var patients []*patient
+	var responders []*responder
 	for _, server := range r.Servers {
 		listener, err := server.Listen("tcp", fmt.Sprint(":", healthPort))
 		must(t, err)
-		p := new(patient)
+		p := new(responder)
 		service := &http.Server{Handler: p}
 		go func() { _ = service.Serve(listener) }() // until Close
 		t.Cleanup(func() { _ = service.Close() })
-		patients = append(patients, p)
+		responders = append(responders, p)
 	}
 	r.deploy()
 	r.awaitPool(lab.Equal(r.Servers))
-	return r, patients
+	return r, responders
 }
 
 func TestFlappingProbe(t *testing.T) {
-	r, patients := startProbed(t, setup{cost: busy, vip: suspectsEnd, pool: []string{"on_failure", "drain"}, global: shortLinger})
-	traffic, s1 := r.run(mixed), patients[0]
+	r, responders := startProbed(t, setup{cost: busy, vip: suspectsEnd, pool: []string{"on_failure", "drain"}, global: shortLinger})
+	traffic, s1 := r.run(mixed), responders[0]
 	before := r.status().Update.Serial
 	s1.alternates.Store(true)
 	enough := s1.probes.Load() + 100
@@ -73,10 +73,10 @@ func TestFlappingProbe(t *testing.T) {
 }
 
 func TestFailedServerIsCutAndOthersCarryOn(t *testing.T) {
-	r, patients := startProbed(t, setup{})
+	r, responders := startProbed(t, setup{})
 	traffic := r.run(lab.Load{Silent: 100})
 	onS1 := traffic.Report().Open["s1"]
-	patients[0].failing.Store(true)
+	responders[0].failing.Store(true)
 	if s := r.awaitPool(lab.Equal(r.Servers[1:])); s.DIPs["s1"].Status != "failed" || s.Agent.MCTEntries > 0 {
 		t.Errorf("%+v", s)
 	}
@@ -90,9 +90,9 @@ func TestEveryProbeFails(t *testing.T) {
 	for choice, onFailure := range map[string]string{"open": "reset", "closed": "drain"} {
 		t.Run(choice, func(t *testing.T) {
 			// A server whose answers lag by health_fall intervals has not failed together with the rest.
-			r, patients := startProbed(t, setup{pool: []string{"all_failed", choice, "on_failure", onFailure, "health_interval_ms", "500"}})
+			r, responders := startProbed(t, setup{pool: []string{"all_failed", choice, "on_failure", onFailure, "health_interval_ms", "500"}})
 			conns := r.connectMany(30)
-			for _, p := range patients {
+			for _, p := range responders {
 				p.failing.Store(true)
 			}
 			s := r.await("the VIP to give a reason", func(s lab.Status) bool { return s.VIP.Reason != "" && s.VIP.Status != "updating" })
@@ -103,7 +103,7 @@ func TestEveryProbeFails(t *testing.T) {
 			if choice == "open" {
 				r.connectMany(30)
 			} else {
-				r.turnedAway()
+				r.cannotConnect()
 			}
 			r.checkAll(conns)
 		})
@@ -113,9 +113,9 @@ func TestEveryProbeFails(t *testing.T) {
 // A probe of a NAT server's own port is answered from the address that Prism translates.
 func TestTCPProbeOfTheServicePort(t *testing.T) {
 	inEachFamily(t, setup{pool: []string{"health_check", "tcp", "health_interval_ms", "50", "health_timeout_ms", "300"}}, func(t *testing.T, r *rig) {
-		mend := r.drop(r.Servers[0].Namespace, "input", "tcp dport 80")
+		restore := r.drop(r.Servers[0].Namespace, "input", "tcp dport 80")
 		r.awaitPool(lab.Equal(r.Servers[1:4]))
-		mend()
+		restore()
 		r.awaitPool(lab.Equal(r.Servers[:4]))
 		r.connect()
 	})

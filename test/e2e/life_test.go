@@ -95,13 +95,13 @@ func loseTheTail(t *testing.T, without core.Safeguard) error {
 	// The server doubles its pause each time, and the linger has to outlast that.
 	r := start(t, setup{global: []string{"close_linger_s", "60"}, without: without})
 	c := r.connectPinned()
-	mend := r.drop(r.Client.Namespace, "input", "meta length > 200")
+	restore := r.drop(r.Client.Namespace, "input", "meta length > 200")
 	must(t, c.HalfClose(size))
 	r.await("both FINs", func(s lab.Status) bool { return s.SCT.Closing == s.SCT.Connections })
 	if without == core.Linger {
 		r.awaitEmptyTables() // the entry is closing until its pin has gone
 	}
-	mend()
+	restore()
 	return c.Collect(size)
 }
 
@@ -191,7 +191,7 @@ func TestDrainOfTheLastServer(t *testing.T) {
 	conns := r.connectMany(20)
 	r.set(r.Servers[0].Key(web), "admin_status", "drain")
 	r.await("the VIP to stop serving", func(s lab.Status) bool { return !s.VIP.Serving && s.VIP.Status != "updating" })
-	r.turnedAway()
+	r.cannotConnect()
 	r.awaitCount("vip_closed", 1)
 	r.checkAll(conns)
 	for _, c := range conns {

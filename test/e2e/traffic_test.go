@@ -93,8 +93,8 @@ func (r *rig) checkAll(conns []*lab.Conn) {
 	}
 }
 
-// turnedAway requires that a new connection reaches no server.
-func (r *rig) turnedAway() {
+// cannotConnect requires that a new connection reaches no server.
+func (r *rig) cannotConnect() {
 	r.t.Helper()
 	ctx, cancel := context.WithTimeout(r.t.Context(), 500*time.Millisecond)
 	defer cancel()

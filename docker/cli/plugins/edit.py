@@ -6,8 +6,8 @@ import click
 from utilities_common.db import Db
 
 from .fields import DIP, GLOBAL, POOL, VIP
-from .ledger import Ledger
 from .rows import ID, good, read_rows
+from .rules import RuleCheck
 from .text import Refusal, fold, trim
 from .values import Row, clean_row, field_name, parse_endpoint
 from .write import write_force, write_rows
@@ -91,7 +91,7 @@ class Edit:
         """Refuses what the agent would refuse, and returns what the user should know."""
         rows = {id: row for id, row in self.before.items() if id not in self.named}
         rows.update((id, row) for id, row in self.named.items() if row is not None)
-        before, after = Ledger(self.before, self.appl, self.named), Ledger(rows, self.appl, self.named)
+        before, after = RuleCheck(self.before, self.appl, self.named), RuleCheck(rows, self.appl, self.named)
         known, notes = set(before.faults), []
         for id, fault in after.faults:
             if id in self.named and id not in rows:

@@ -84,7 +84,7 @@ FIELDS = {
         'health_fall': number(1, 255, '3', 'the failures in a row that take a server out'),
         'on_failure': choice('reset drain', "whether a failed server's connections are cut or left to end"),
         'all_failed': choice('open closed',
-                             'when every server fails, open ignores the probes and closed turns new connections away'),
+                             'when every server fails, open ignores the probes and closed drops new SYNs'),
         'drain_timeout': number(0, 30 * DAY, '0', 'how long a drain may take before what is left is cut', 's',
                                 none=True),
         'slow_start': number(0, DAY, '0', "the time over which a new server's share grows", 's'),

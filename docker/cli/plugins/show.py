@@ -99,7 +99,7 @@ add_binary_command(
     click.Option(['--limit'], metavar='N', help='stop after N connections'), *DISPLAY)
 add_binary_command('trace', "Say where one client's packets go", 'web 192.0.2.7:41000', vip_argument(required=True),
                    click.Argument(['client'], metavar='CLIENT:PORT'), JSON)
-add_binary_command('doctor', 'Look for what is wrong, and say how to mend it', '--json', JSON, needs_agent=False)
+add_binary_command('doctor', 'Look for what is wrong, and say how to fix it', '--json', JSON, needs_agent=False)
 add_binary_command('show techsupport', 'Print all that a report of a problem needs', '> prism.txt', needs_agent=False)
 
 

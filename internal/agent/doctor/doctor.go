@@ -1,4 +1,4 @@
-// Package doctor looks for what keeps Prism from working, and says how to mend
+// Package doctor looks for what keeps Prism from working, and says how to fix
 // it. Run makes the checks that need no agent, and asks the agent to Examine the rest.
 package doctor
 
@@ -35,7 +35,7 @@ func (c *check) warn(detail, remedy string) { c.add(admin.Warning, detail, remed
 func (c *check) result(well string, args ...any) []admin.Finding {
 	if c.omitted > 0 {
 		return append(c.findings, admin.Finding{
-			Check: c.name, Severity: c.worst, Detail: fmt.Sprintf("and %d more", c.omitted), Remedy: "mend those above, and run doctor again",
+			Check: c.name, Severity: c.worst, Detail: fmt.Sprintf("and %d more", c.omitted), Remedy: "fix those above, and run doctor again",
 		})
 	}
 	if len(c.findings) == 0 {

@@ -22,8 +22,8 @@ type Tables interface {
 	Capacity() pipeline.Capacity
 }
 
-// Patient is an agent, as it is at one moment.
-type Patient struct {
+// Agent is what the checks need to know of an agent at one moment.
+type Agent struct {
 	View    *report.View
 	Desired *core.Desired // nil before there is a configuration
 	// Trouble is why the configuration is not being followed, and HeldRows counts
@@ -41,53 +41,53 @@ type Patient struct {
 }
 
 // Examine makes the checks that need the agent's knowledge, or its network namespace.
-func Examine(ctx context.Context, p Patient) []admin.Finding {
-	findings := slices.Concat(p.source(), p.target())
-	if p.Target == nil || p.Desired == nil || !p.View.Settled() {
+func Examine(ctx context.Context, a Agent) []admin.Finding {
+	findings := slices.Concat(a.source(), a.target())
+	if a.Target == nil || a.Desired == nil || !a.View.Settled() {
 		return findings
 	}
-	if p.Ports == nil {
-		p.Ports = xdp.Attached()
+	if a.Ports == nil {
+		a.Ports = xdp.Attached()
 	}
-	return slices.Concat(findings, p.kernel(), p.vips(), p.servers(), p.returnPath(), p.headroom(), p.tables(ctx))
+	return slices.Concat(findings, a.kernel(), a.vips(), a.servers(), a.returnPath(), a.headroom(), a.tables(ctx))
 }
 
-func (p Patient) source() []admin.Finding {
+func (a Agent) source() []admin.Finding {
 	c := &check{name: "input"}
-	if p.Trouble != nil {
-		c.fail("changes do not reach the agent: "+p.Trouble.Error(), "bring Redis back, with CONFIG_DB loaded")
-	} else if p.Desired == nil {
+	if a.Trouble != nil {
+		c.fail("changes do not reach the agent: "+a.Trouble.Error(), "bring Redis back, with CONFIG_DB loaded")
+	} else if a.Desired == nil {
 		c.fail("SONiC's routes and neighbours have not been read yet", "wait; if this lasts, check that APPL_DB and STATE_DB answer")
 	}
-	if p.HeldRows > 0 {
-		c.warn(fmt.Sprintf("%d rows are in force although Redis has lost them", p.HeldRows), "have their writer put them back before flush_grace_s is over")
+	if a.HeldRows > 0 {
+		c.warn(fmt.Sprintf("%d rows are in force although Redis has lost them", a.HeldRows), "have their writer put them back before flush_grace_s is over")
 	}
 	return c.result("the agent follows CONFIG_DB and APPL_DB")
 }
 
-func (p Patient) target() []admin.Finding {
+func (a Agent) target() []admin.Finding {
 	link, program := &check{name: "target"}, &check{name: "pipeline"}
 	switch {
-	case p.Target != nil:
-		return append(link.result("connected to %s", p.Address), program.result("it has every table, action and field that the agent needs")...)
-	case errors.Is(p.LinkErr, p4client.ErrIncompatible):
-		program.fail(p.LinkErr.Error(), "load this release's prism.p4, or start the agent with --replace-pipeline, which empties the target's tables")
+	case a.Target != nil:
+		return append(link.result("connected to %s", a.Address), program.result("it has every table, action and field that the agent needs")...)
+	case errors.Is(a.LinkErr, p4client.ErrIncompatible):
+		program.fail(a.LinkErr.Error(), "load this release's prism.p4, or start the agent with --replace-pipeline, which empties the target's tables")
 		return program.findings
-	case p.LinkErr != nil:
-		link.fail(p.LinkErr.Error(), "start the target, or correct the target, device_id and TLS files of PRISM_GLOBAL or the agent's flags")
+	case a.LinkErr != nil:
+		link.fail(a.LinkErr.Error(), "start the target, or correct the target, device_id and TLS files of PRISM_GLOBAL or the agent's flags")
 	default:
 		link.fail("the agent has not connected yet", "wait; without --target it needs the configuration first")
 	}
 	return link.findings
 }
 
-func (p Patient) vips() []admin.Finding {
+func (a Agent) vips() []admin.Finding {
 	c := &check{name: "vips"}
-	for _, v := range p.View.Status.VIPs {
+	for _, v := range a.View.Status.VIPs {
 		name := v.Config.Name
 		switch {
 		case v.State == core.VIPError:
-			c.fail("VIP "+name+": "+v.Reason, "undo the change or mend the target; `prism show vips` follows it")
+			c.fail("VIP "+name+": "+v.Reason, "undo the change or fix the target; `prism show vips` follows it")
 		case !v.Serving && !v.Deleted && v.State != core.VIPUpdating:
 			c.fail("VIP "+name+" has no server that takes new connections", "add or enable one: `prism config dip add "+v.Config.Pool+" ADDRESS`")
 		case v.IncompleteBins > 0:
@@ -97,14 +97,14 @@ func (p Patient) vips() []admin.Finding {
 			c.warn("VIP "+name+" waits: "+v.Reason, "it goes on by itself once that has passed; `prism show connections "+name+"` lists what is left")
 		}
 	}
-	return c.result("%d configured, and each is served", len(p.View.Status.VIPs))
+	return c.result("%d configured, and each is served", len(a.View.Status.VIPs))
 }
 
 // returnPath looks for the sign of replies that go around the switch: a server
 // that is sent SYNs, and of which no SYN-ACK has been seen.
-func (p Patient) returnPath() []admin.Finding {
+func (a Agent) returnPath() []admin.Finding {
 	c := &check{name: "return_path"}
-	for _, v := range p.View.Status.VIPs {
+	for _, v := range a.View.Status.VIPs {
 		var silent []string
 		for _, d := range v.DIPs {
 			if d.Unanswered && d.State != core.DIPFailed {
@@ -126,8 +126,8 @@ func (p Patient) returnPath() []admin.Finding {
 // crowded is the share of a table at which doctor warns.
 const crowded = 0.8
 
-func (p Patient) headroom() []admin.Finding {
-	s, size := &p.View.Status, p.Target.Capacity()
+func (a Agent) headroom() []admin.Finding {
+	s, size := &a.View.Status, a.Target.Capacity()
 	bins, dips := 0, 0
 	for _, v := range s.VIPs {
 		bins, dips = bins+v.Config.Bins, dips+len(v.DIPs)

@@ -14,19 +14,19 @@ import (
 
 // kernel checks the ports and the routing behind an XDP switch in the agent's
 // network namespace. Of any other target's surroundings nothing can be seen.
-func (p Patient) kernel() []admin.Finding {
-	if !p.local() {
+func (a Agent) kernel() []admin.Finding {
+	if !a.local() {
 		c := &check{name: "ports"}
 		return c.result("not checked: no interface here has Prism's XDP program, so the target is of another kind or elsewhere")
 	}
-	return slices.Concat(p.ports(), p.forwarding())
+	return slices.Concat(a.ports(), a.forwarding())
 }
 
-func (p Patient) local() bool { return len(p.Ports) > 0 }
+func (a Agent) local() bool { return len(a.Ports) > 0 }
 
-func (p Patient) ports() []admin.Finding {
+func (a Agent) ports() []admin.Finding {
 	c := &check{name: "ports"}
-	for _, name := range p.Ports {
+	for _, name := range a.Ports {
 		for _, f := range xdp.CheckPort(name) {
 			if f.Minor {
 				c.warn(f.Problem, f.Remedy)
@@ -35,7 +35,7 @@ func (p Patient) ports() []admin.Finding {
 			}
 		}
 	}
-	return c.result("%s: attached, and no offload is in the way", some(p.Ports))
+	return c.result("%s: attached, and no offload is in the way", some(a.Ports))
 }
 
 func sysctl(name string) string {
@@ -45,9 +45,9 @@ func sysctl(name string) string {
 
 // forwarding checks what the kernel needs to route the packets that the pipeline
 // leaves to it: replies, and whatever goes to a server with no next hop.
-func (p Patient) forwarding() []admin.Finding {
+func (a Agent) forwarding() []admin.Finding {
 	c, needed, translated := &check{name: "forwarding"}, map[string]bool{}, false
-	for _, v := range p.View.Status.VIPs {
+	for _, v := range a.View.Status.VIPs {
 		if v.Config.Mode == config.ModeNextHop && v.Config.ReturnPath == config.ReturnDirect {
 			continue
 		}
@@ -64,7 +64,7 @@ func (p Patient) forwarding() []admin.Finding {
 		}
 	}
 	var filtered []string
-	for _, port := range p.Ports {
+	for _, port := range a.Ports {
 		if max(sysctl("net/ipv4/conf/all/rp_filter"), sysctl("net/ipv4/conf/"+port+"/rp_filter")) > "0" {
 			filtered = append(filtered, port)
 		}

@@ -108,7 +108,7 @@ func configuration(ctx context.Context, conf, stateDB *sonic.DB) []admin.Finding
 		c.fail(err.Error(), "check Redis's log")
 	}
 	for _, e := range errs {
-		c.fail(e.Key+" is refused: "+e.Reason, "mend or delete the row; its last good version stays in force until then")
+		c.fail(e.Key+" is refused: "+e.Reason, "fix or delete the row; its last good version stays in force until then")
 	}
 	return c.result("no row is refused")
 }

@@ -20,11 +20,11 @@ const (
 )
 
 // tables compares what the core believes with what the target holds.
-func (p Patient) tables(ctx context.Context) []admin.Finding {
+func (a Agent) tables(ctx context.Context) []admin.Finding {
 	c := &check{name: "tables"}
 	var lasting map[string]bool
 	for look := range looks {
-		found, err := p.differences(ctx)
+		found, err := a.differences(ctx)
 		if err != nil {
 			c.fail("cannot read the target's tables: "+err.Error(), "check the target, and run doctor again")
 			return c.findings
@@ -43,12 +43,12 @@ func (p Patient) tables(ctx context.Context) []admin.Finding {
 	return c.result("the target holds what the agent believes")
 }
 
-func (p Patient) differences(ctx context.Context) (map[string]bool, error) {
-	held, err := p.Target.Snapshot(ctx)
+func (a Agent) differences(ctx context.Context) (map[string]bool, error) {
+	held, err := a.Target.Snapshot(ctx)
 	if err != nil {
 		return nil, err
 	}
-	believed, err := p.Installed()
+	believed, err := a.Installed()
 	if err != nil {
 		return nil, err
 	}

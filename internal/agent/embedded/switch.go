@@ -26,8 +26,8 @@ const (
 	socketFile = "embedded.sock"
 	// portsPeriod is how soon an interface that appears becomes a port.
 	portsPeriod = time.Second
-	// patience is how long a start waits for Redis to name the ports and the platform.
-	patience = 2 * time.Second
+	// startTimeout is how long a start waits for Redis to name the ports and the platform.
+	startTimeout = 2 * time.Second
 )
 
 // DefaultEventBuffer is less than that of a switch on its own, since it counts as the agent's memory.
@@ -73,7 +73,7 @@ func Start(ctx context.Context, o Options) (_ *Switch, err error) {
 			s.Close()
 		}
 	}()
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, startTimeout)
 	defer cancel()
 	if err := orchagent.CheckPlatform(ctx, o.ConfigDB); err != nil {
 		return nil, err

@@ -22,8 +22,8 @@ import (
 	"github.com/prism-lb/prism/pkg/sonic"
 )
 
-// Patience is how long a start waits for Redis before it makes do with what was saved.
-const Patience = 2 * time.Second
+// StartTimeout is how long a start waits for Redis before it makes do with what was saved.
+const StartTimeout = 2 * time.Second
 
 // Snapshot is a whole configuration. Nothing in it changes afterwards.
 type Snapshot struct {
@@ -98,18 +98,18 @@ func (s *Source) Run(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		}
-		if snapshot := s.resolve(s.o.Saved != nil && time.Since(began) >= Patience); snapshot != nil {
+		if snapshot := s.resolve(s.o.Saved != nil && time.Since(began) >= StartTimeout); snapshot != nil {
 			s.o.OnChange(snapshot)
 		}
 	}
 }
 
-// resolve returns the configuration, if there is a new one. Unless impatient,
+// resolve returns the configuration, if there is a new one. Unless useSaved is set,
 // there is none before both databases have been read.
-func (s *Source) resolve(impatient bool) *Snapshot {
+func (s *Source) resolve(useSaved bool) *Snapshot {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if !impatient && (!s.conf.read || !s.appl.read) {
+	if !useSaved && (!s.conf.read || !s.appl.read) {
 		return nil
 	}
 	if s.resolved { // so the grace is known

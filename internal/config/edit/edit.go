@@ -117,7 +117,7 @@ func (e *Edit) Delete(ctx context.Context, id schema.ID) error {
 	return nil
 }
 
-// Replace makes the tables that a file speaks for hold its rows and no others.
+// Replace makes the tables that a file gives hold its rows and no others.
 func (e *Edit) Replace(f *file.File) {
 	e.file = f
 	for _, rows := range []config.Rows{e.before, f.Rows} {

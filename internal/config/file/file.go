@@ -22,7 +22,7 @@ type File struct {
 	Name string
 	// Rows are in clean spelling, by their keys in CONFIG_DB.
 	Rows config.Rows
-	// Tables are those that the file speaks for: it has all their rows.
+	// Tables are those that the file gives: it has all their rows.
 	Tables map[*schema.Table]bool
 
 	lines map[place]int

@@ -69,10 +69,10 @@ func (w *walker) section(e entry) {
 	case "ports":
 		w.rows(schema.Port, "", e)
 	case "global":
-		w.speakFor(schema.Global)
+		w.markGiven(schema.Global)
 		w.row(schema.GlobalID, e.line, w.entries(e))
 	case "pools":
-		w.speakFor(schema.Pool)
+		w.markGiven(schema.Pool)
 		for _, pool := range w.entries(e) {
 			var fields []entry
 			for _, field := range w.entries(pool) {
@@ -100,8 +100,8 @@ func (w *walker) table(e entry) {
 	w.fail(e.line, schema.Unknown("table", e.name, schema.ConfigTables()))
 }
 
-// speakFor notes a table as given. Pools and their servers go together.
-func (w *walker) speakFor(t *schema.Table) {
+// markGiven notes a table as given. Pools and their servers go together.
+func (w *walker) markGiven(t *schema.Table) {
 	w.Tables[t] = true
 	if t == schema.Pool || t == schema.DIP {
 		w.Tables[schema.Pool], w.Tables[schema.DIP] = true, true
@@ -109,7 +109,7 @@ func (w *walker) speakFor(t *schema.Table) {
 }
 
 func (w *walker) rows(t *schema.Table, pool string, e entry) {
-	w.speakFor(t)
+	w.markGiven(t)
 	for _, row := range w.entries(e) {
 		id := schema.ID{Table: t, Pool: pool, Name: row.name}
 		if first, rest, ok := strings.Cut(row.name, "|"); ok && t == schema.DIP && pool == "" {

@@ -13,24 +13,24 @@ const maxTries = 8
 // faults holds the reason for each row that was refused.
 type faults map[schema.ID]*schema.Fault
 
-// admit puts in force as many of the wishes, which are sorted, as the rules
+// admit puts in force as many of the wanted rows, which are sorted, as the rules
 // allow; all of them, if together they are valid. Rows in force go first, so
 // that a newcomer never displaces one.
-func (l *ledger) admit(wishes []version) faults {
+func (a *acceptedRows) admit(wanted []version) faults {
 	refused := faults{}
 	var edits, vips, others []version
-	for _, v := range wishes {
-		if _, ok := l.rows[v.id]; !ok && v.id.Table == schema.VIP {
+	for _, v := range wanted {
+		if _, ok := a.rows[v.id]; !ok && v.id.Table == schema.VIP {
 			vips = append(vips, v)
 		} else if !ok {
 			others = append(others, v)
-		} else if fault := l.replace(v)[v.id]; fault != nil {
+		} else if fault := a.replace(v)[v.id]; fault != nil {
 			edits, refused[v.id] = append(edits, v), fault
 		}
 	}
 	// Some edits fit only together, as when two VIPs swap addresses.
 	for try := 0; try < maxTries && len(edits) > 1; try++ {
-		failed := l.replace(edits...)
+		failed := a.replace(edits...)
 		if len(failed) == 0 {
 			for _, v := range edits {
 				delete(refused, v.id)
@@ -39,38 +39,38 @@ func (l *ledger) admit(wishes []version) faults {
 		}
 		edits = slices.DeleteFunc(edits, func(v version) bool { return failed[v.id] != nil })
 	}
-	l.addAll(others, refused)
-	l.addAll(vips, refused)
+	a.addAll(others, refused)
+	a.addAll(vips, refused)
 	for _, v := range vips {
 		if refused[v.id] != nil {
-			l.addFirstVIP(v, refused)
+			a.addFirstVIP(v, refused)
 		}
 	}
 	return refused
 }
 
-func (l *ledger) addAll(rows []version, refused faults) {
+func (a *acceptedRows) addAll(rows []version, refused faults) {
 	for _, v := range rows {
-		if fault := l.add(v); fault != nil {
+		if fault := a.add(v); fault != nil {
 			refused[v.id] = fault
 		}
 	}
 }
 
 // replace puts all of the sorted rows in force or, if any is refused, none.
-func (l *ledger) replace(rows ...version) faults {
+func (a *acceptedRows) replace(rows ...version) faults {
 	var old []version
 	for _, v := range rows {
-		if was := l.remove(v.id); was.value != nil {
+		if was := a.remove(v.id); was.value != nil {
 			old = append(old, was)
 		}
 	}
 	refused := faults{}
-	if l.addAll(rows, refused); len(refused) > 0 {
+	if a.addAll(rows, refused); len(refused) > 0 {
 		for _, v := range rows {
-			l.remove(v.id)
+			a.remove(v.id)
 		}
-		l.addAll(old, faults{}) // they agreed before
+		a.addAll(old, faults{}) // they agreed before
 	}
 	return refused
 }
@@ -78,16 +78,16 @@ func (l *ledger) replace(rows ...version) faults {
 // addFirstVIP adds a VIP to a pool that has none, and refuses the servers that
 // do not suit it. They carry no traffic yet, and had the VIP come first they
 // would have been the ones refused.
-func (l *ledger) addFirstVIP(v version, refused faults) {
+func (a *acceptedRows) addFirstVIP(v version, refused faults) {
 	pool := v.value.(config.VIP).Pool
-	m := l.pool(pool)
+	m := a.pool(pool)
 	if len(m.vips) > 0 {
 		return
 	}
 	var dips []version
 	for _, d := range m.sorted() {
-		dips = append(dips, l.remove(schema.ID{Table: schema.DIP, Pool: pool, Name: d.Name}))
+		dips = append(dips, a.remove(schema.ID{Table: schema.DIP, Pool: pool, Name: d.Name}))
 	}
 	delete(refused, v.id)
-	l.addAll(append([]version{v}, dips...), refused)
+	a.addAll(append([]version{v}, dips...), refused)
 }

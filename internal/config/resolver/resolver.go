@@ -16,12 +16,12 @@ import (
 // its last good version stays. A row that clashes with one in force waits until
 // the clash is gone. A Resolver is for one goroutine at a time.
 type Resolver struct {
-	sources map[string]*source // by Redis key
-	bad     map[string]*source // those with a fault of their own
-	pending map[schema.ID]bool // rows that may not be in force as written
-	ledger  *ledger
-	config  config.Config
-	calls   uint64
+	sources  map[string]*source // by Redis key
+	bad      map[string]*source // those with a fault of their own
+	pending  map[schema.ID]bool // rows that may not be in force as written
+	accepted *acceptedRows
+	config   config.Config
+	calls    uint64
 }
 
 // A source is a row as one database has it.
@@ -36,13 +36,13 @@ type source struct {
 // InForce returned, or from nothing.
 func New(inForce config.Rows) *Resolver {
 	r := &Resolver{
-		sources: map[string]*source{},
-		bad:     map[string]*source{},
-		pending: map[schema.ID]bool{},
-		ledger:  newLedger(),
+		sources:  map[string]*source{},
+		bad:      map[string]*source{},
+		pending:  map[schema.ID]bool{},
+		accepted: newAcceptedRows(),
 	}
 	defaults, _ := newVersion(schema.GlobalID, layers{})
-	r.ledger.add(defaults)
+	r.accepted.add(defaults)
 	r.Resolve(inForce, nil)
 	return r
 }
@@ -79,15 +79,15 @@ func (r *Resolver) Update(changed config.Rows) (config.Config, []*config.RowErro
 	for try := 1; try < maxTries && progress && len(refused) > 0; try++ {
 		refused, progress = r.settle()
 	}
-	r.config = r.ledger.snapshot(r.config)
+	r.config = r.accepted.snapshot(r.config)
 	return r.config, r.errors(refused)
 }
 
 // InForce returns the rows behind the last Config, in clean spelling, each under
 // the key that it has in its database. Nobody may change the rows.
 func (r *Resolver) InForce() config.Rows {
-	rows := make(config.Rows, len(r.ledger.rows))
-	for id, v := range r.ledger.rows {
+	rows := make(config.Rows, len(r.accepted.rows))
+	for id, v := range r.accepted.rows {
 		if v.config != nil {
 			rows[id.Key()] = v.config
 		}
@@ -147,9 +147,9 @@ func newVersion(id schema.ID, l layers) (version, *schema.Fault) {
 	return version{id, l, value}, fault
 }
 
-// wish returns a row as the databases ask for it. Where one of them has a bad
+// requested returns a row as the databases ask for it. Where one of them has a bad
 // row, that is its last good one.
-func (r *Resolver) wish(id schema.ID) layers {
+func (r *Resolver) requested(id schema.ID) layers {
 	layer := func(key string, inForce map[string]string) map[string]string {
 		switch s := r.sources[key]; {
 		case s == nil || s.id != id:
@@ -160,39 +160,39 @@ func (r *Resolver) wish(id schema.ID) layers {
 			return s.clean
 		}
 	}
-	inForce := r.ledger.rows[id]
+	inForce := r.accepted.rows[id]
 	return layers{layer(id.Key(), inForce.config), layer(id.ApplKey(), inForce.appl)}
 }
 
 // settle tries the pending rows, and reports whether a second try might differ.
 func (r *Resolver) settle() (refused faults, progress bool) {
 	refused = faults{}
-	var wishes []version
+	var wanted []version
 	for _, id := range slices.SortedFunc(maps.Keys(r.pending), schema.ID.Compare) {
-		old, wish := r.ledger.rows[id].layers, r.wish(id)
-		if wish.equal(old) {
+		old, want := r.accepted.rows[id].layers, r.requested(id)
+		if want.equal(old) {
 			continue
 		}
-		if wish.absent() && id != schema.GlobalID {
-			r.ledger.remove(id)
+		if want.absent() && id != schema.GlobalID {
+			r.accepted.remove(id)
 			continue
 		}
-		v, fault := newVersion(id, wish)
+		v, fault := newVersion(id, want)
 		if fault == nil {
-			wishes = append(wishes, v)
+			wanted = append(wanted, v)
 			continue
 		}
 		refused[id] = fault
 		// What is left in one database of a row that was deleted from the
 		// other must not keep the row alive.
-		deleted := old.config != nil && wish.config == nil || old.appl != nil && wish.appl == nil
-		if deleted && missing(id, wish) != nil {
-			r.ledger.remove(id)
+		deleted := old.config != nil && want.config == nil || old.appl != nil && want.appl == nil
+		if deleted && missing(id, want) != nil {
+			r.accepted.remove(id)
 			progress = true
 		}
 	}
-	maps.Copy(refused, r.ledger.admit(wishes))
-	progress = progress || slices.ContainsFunc(wishes, func(v version) bool { return refused[v.id] == nil })
+	maps.Copy(refused, r.accepted.admit(wanted))
+	progress = progress || slices.ContainsFunc(wanted, func(v version) bool { return refused[v.id] == nil })
 	r.pending = map[schema.ID]bool{}
 	for _, id := range slices.SortedFunc(maps.Keys(refused), schema.ID.Compare) {
 		r.pending[id] = true
@@ -204,12 +204,12 @@ func (r *Resolver) settle() (refused faults, progress bool) {
 // admitHalf lets in one database's change to a row, where both have changed it
 // and the result was refused.
 func (r *Resolver) admitHalf(id schema.ID) bool {
-	old, wish := r.ledger.rows[id].layers, r.wish(id)
-	for _, half := range []layers{{wish.config, old.appl}, {old.config, wish.appl}} {
-		if half.equal(old) || half.equal(wish) || half.absent() {
+	old, want := r.accepted.rows[id].layers, r.requested(id)
+	for _, half := range []layers{{want.config, old.appl}, {old.config, want.appl}} {
+		if half.equal(old) || half.equal(want) || half.absent() {
 			continue
 		}
-		if v, fault := newVersion(id, half); fault == nil && len(r.ledger.replace(v)) == 0 {
+		if v, fault := newVersion(id, half); fault == nil && len(r.accepted.replace(v)) == 0 {
 			return true
 		}
 	}
@@ -232,11 +232,11 @@ func (r *Resolver) errors(refused faults) []*config.RowError {
 
 // blame returns the key of the database's row that brought a fault about.
 func (r *Resolver) blame(id schema.ID, fault *schema.Fault) string {
-	old, wish := r.ledger.rows[id].layers, r.wish(id)
+	old, want := r.accepted.rows[id].layers, r.requested(id)
 	switch {
-	case wish.appl == nil || sameRow(wish.appl, old.appl) && wish.config != nil:
+	case want.appl == nil || sameRow(want.appl, old.appl) && want.config != nil:
 		return id.Key()
-	case wish.config == nil || sameRow(wish.config, old.config) || wish.appl[fault.Field] != "":
+	case want.config == nil || sameRow(want.config, old.config) || want.appl[fault.Field] != "":
 		return id.ApplKey()
 	}
 	return id.Key()

@@ -104,7 +104,7 @@ type step struct {
 
 // Each story starts with web and s1 in force.
 var stories = map[string][]step{
-	"a bad row changes nothing until it is mended": {
+	"a bad row changes nothing until it is fixed": {
 		{write: []string{s1 + " weight=x", "PRISM_VIP|web address=1.0.0.9"},
 			errors: []string{`PRISM_DIP|web|s1: weight "x": use a whole`, "PRISM_VIP|web: port is missing"}},
 		{write: []string{s1 + " weight=2", web}, inForce: "web/s1=2.0.0.1*2 web=1.0.0.1:80"},

@@ -147,7 +147,7 @@ var Pool = &Table{Name: "PRISM_POOL", Appl: "PRISM_POOL_TABLE", Keys: []string{"
 	{Name: "on_failure", Kind: Choice, Choices: []string{"reset", "drain"}, Default: "reset",
 		Help: "whether a failed server's connections are cut or left to end"},
 	{Name: "all_failed", Kind: Choice, Choices: []string{"open", "closed"}, Default: "open",
-		Help: "when every server fails, open ignores the probes and closed turns new connections away"},
+		Help: "when every server fails, open ignores the probes and closed drops new SYNs"},
 	{Name: "drain_timeout", Kind: Number, Max: 30 * day, Unit: "s", None: true, Default: "0",
 		Help: "how long a drain may take before what is left is cut"},
 	{Name: "slow_start", Kind: Number, Max: day, Unit: "s", Default: "0", Help: "the time over which a new server's share grows"},

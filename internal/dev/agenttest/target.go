@@ -122,7 +122,7 @@ func (t *Target) SendSYN() Conn {
 	return Conn{client, outcome.Server}
 }
 
-// Open makes n connections, and fails the test if one is turned away.
+// Open makes n connections, and fails the test if one reaches no server.
 func (t *Target) Open(n int) []Conn {
 	t.tb.Helper()
 	conns := make([]Conn, n)

@@ -43,7 +43,7 @@ type Resolver struct {
 
 	// mu guards what callers see. It is never held for long.
 	mu      sync.Mutex
-	wanted  roster
+	wanted  addressSet
 	ports   map[string]uint16
 	grace   time.Duration
 	routes  map[netip.Addr]core.Route
@@ -131,8 +131,8 @@ func (r *Resolver) Run(ctx context.Context) {
 		tasks.Go(func() { db.Watch(ctx, sonic.WatchOptions{Tables: tables, OnChange: onChange, Unmarked: always}) })
 	}
 	tasks.Go(func() { r.follower.run(ctx, r.log) })
-	asker := newAsker(r.appl)
-	tasks.Go(func() { asker.run(ctx) })
+	requester := newNeighbourRequester(r.appl)
+	tasks.Go(func() { requester.run(ctx) })
 
 	var memory memory
 	var host []netip.Addr
@@ -142,7 +142,7 @@ func (r *Resolver) Run(ctx context.Context) {
 		before := host
 		host = hostAddresses(host)
 		if r.update(&memory, host, !slices.Equal(before, host)) {
-			asker.want(memory.missing())
+			requester.want(memory.missing())
 		}
 		select {
 		case <-r.wake:

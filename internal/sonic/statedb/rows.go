@@ -33,7 +33,7 @@ const StaleAfter = 5 * time.Second
 const (
 	Running = "running" // it has the configuration, and is in charge of the target
 	Waiting = "waiting" // for what Reason says
-	Failed  = "error"   // it cannot go on until what Reason says is mended
+	Failed  = "error"   // it cannot go on until what Reason says is fixed
 	Stopped = "stopped"
 )
 

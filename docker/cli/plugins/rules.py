@@ -9,7 +9,7 @@ from .text import Refusal
 from .values import Row
 
 
-class Ledger:
+class RuleCheck:
     """Takes in a whole configuration, and lists the rules that it breaks. The rows in last go in last."""
 
     def __init__(self, config: Rows, appl: Rows, last: Iterable[ID]) -> None:

@@ -8,16 +8,16 @@ import (
 	"github.com/prism-lb/prism/pkg/config"
 )
 
-// roster is the set of addresses to resolve. Most changes of the configuration
+// addressSet is the set of addresses to resolve. Most changes of the configuration
 // leave it as it is, and finding that out takes no sorting and no memory.
-type roster struct {
+type addressSet struct {
 	sorted []netip.Addr // nil before the first update; replaced, never changed
 	seen   map[netip.Addr]uint64
 	round  uint64 // counts the updates; seen has the last that named each address
 }
 
 // update makes the set that of c's servers and also, and reports whether it changed.
-func (r *roster) update(c config.Config, also []netip.Addr) bool {
+func (r *addressSet) update(c config.Config, also []netip.Addr) bool {
 	if r.seen == nil {
 		r.seen = map[netip.Addr]uint64{}
 	}

@@ -27,9 +27,9 @@ type version struct {
 	value any // what typed made of it
 }
 
-// A ledger holds the rows in force, which always agree with one another: add
+// acceptedRows holds the rows in force, which always agree with one another: add
 // refuses a row that would break a rule. Taking a row out breaks none.
-type ledger struct {
+type acceptedRows struct {
 	rows   map[schema.ID]version
 	count  map[*schema.Table]int
 	global config.Global
@@ -52,8 +52,8 @@ type claim struct {
 // A holder is a VIP, or with dip set one of its servers.
 type holder struct{ vip, dip string }
 
-func newLedger() *ledger {
-	return &ledger{
+func newAcceptedRows() *acceptedRows {
+	return &acceptedRows{
 		rows:   map[schema.ID]version{},
 		count:  map[*schema.Table]int{},
 		vips:   map[string]config.VIP{},
@@ -65,70 +65,70 @@ func newLedger() *ledger {
 }
 
 // pool returns a pool's members, for a caller that may change them.
-func (l *ledger) pool(name string) *members {
-	l.stale[name] = true
-	if l.pools[name] == nil {
-		l.pools[name] = newMembers()
+func (a *acceptedRows) pool(name string) *members {
+	a.stale[name] = true
+	if a.pools[name] == nil {
+		a.pools[name] = newMembers()
 	}
-	return l.pools[name]
+	return a.pools[name]
 }
 
 // add puts in force a row that has no version in force, or changes nothing.
-func (l *ledger) add(v version) (fault *schema.Fault) {
+func (a *acceptedRows) add(v version) (fault *schema.Fault) {
 	table := v.id.Table
-	if l.count[table] >= table.MaxRows {
+	if a.count[table] >= table.MaxRows {
 		return faultf("", "%s holds at most %d rows; delete one first", table.Name, table.MaxRows)
 	}
 	switch value := v.value.(type) {
 	case config.Global:
-		fault = l.setGlobal(value)
+		fault = a.setGlobal(value)
 	case port:
-		if other, taken := l.ports[uint16(value)]; taken {
+		if other, taken := a.ports[uint16(value)]; taken {
 			return faultf("id", "id %d belongs to port %s; give each port its own", value, other)
 		}
-		l.ports[uint16(value)] = v.id.Name
+		a.ports[uint16(value)] = v.id.Name
 	case config.Pool:
-		l.pool(value.Name)
+		a.pool(value.Name)
 	case config.VIP:
-		fault = l.addVIP(value)
+		fault = a.addVIP(value)
 	case config.DIP:
-		fault = l.addDIP(v.id.Pool, value)
+		fault = a.addDIP(v.id.Pool, value)
 	}
 	if fault == nil {
-		l.rows[v.id] = v
-		l.count[table]++
+		a.rows[v.id] = v
+		a.count[table]++
 	}
 	return fault
 }
 
 // remove takes a row out of force and returns it. The global settings stay
 // until the next are added.
-func (l *ledger) remove(id schema.ID) version {
-	v, ok := l.rows[id]
+func (a *acceptedRows) remove(id schema.ID) version {
+	v, ok := a.rows[id]
 	if !ok {
 		return v
 	}
-	delete(l.rows, id)
-	l.count[id.Table]--
+	delete(a.rows, id)
+	a.count[id.Table]--
 	switch value := v.value.(type) {
 	case port:
-		delete(l.ports, uint16(value))
+		delete(a.ports, uint16(value))
 	case config.Pool:
-		l.pool(value.Name)
+		a.pool(value.Name)
 	case config.VIP:
-		l.removeVIP(value)
+		a.removeVIP(value)
 	case config.DIP:
-		l.removeDIP(id.Pool, value)
+		a.removeDIP(id.Pool, value)
 	}
 	return v
 }
 
-func (l *ledger) setGlobal(g config.Global) *schema.Fault {
-	if g.TunnelSource != l.global.TunnelSource {
-		for _, name := range slices.Sorted(maps.Keys(l.vips)) {
-			v := l.vips[name]
+func (a *acceptedRows) setGlobal(g config.Global) *schema.Fault {
+	if g.TunnelSource != a.global.TunnelSource {
+		for _, name := range slices.Sorted(maps.Keys(a.vips)) {
+			v := a.vips[name]
 			fault := checkTunnel(g, v)
-			for _, d := range l.pools[v.Pool].sorted() {
+			for _, d := range a.pools[v.Pool].sorted() {
 				fault = cmp.Or(fault, checkPair(g, v, d))
 			}
 			if fault != nil {
@@ -136,98 +136,98 @@ func (l *ledger) setGlobal(g config.Global) *schema.Fault {
 			}
 		}
 	}
-	l.global = g
+	a.global = g
 	return nil
 }
 
-func (l *ledger) addVIP(v config.VIP) *schema.Fault {
-	if l.bins+v.Bins > schema.MaxBins {
+func (a *acceptedRows) addVIP(v config.VIP) *schema.Fault {
+	if a.bins+v.Bins > schema.MaxBins {
 		return faultf("bins", "bins %d: all VIPs together have at most %d bins, and %d are left; give some VIPs fewer",
-			v.Bins, schema.MaxBins, schema.MaxBins-l.bins)
+			v.Bins, schema.MaxBins, schema.MaxBins-a.bins)
 	}
-	if fault := checkTunnel(l.global, v); fault != nil {
+	if fault := checkTunnel(a.global, v); fault != nil {
 		return fault
 	}
-	if fault := l.claim(vipClaim(v), v, ""); fault != nil {
+	if fault := a.claim(vipClaim(v), v, ""); fault != nil {
 		return fault
 	}
-	m := l.pool(v.Pool)
-	l.vips[v.Name], l.bins, m.vips = v, l.bins+v.Bins, append(m.vips, v.Name)
+	m := a.pool(v.Pool)
+	a.vips[v.Name], a.bins, m.vips = v, a.bins+v.Bins, append(m.vips, v.Name)
 	slices.Sort(m.vips)
 	for _, d := range m.sorted() {
-		if fault := l.pair(v, d); fault != nil {
-			l.removeVIP(v)
+		if fault := a.pair(v, d); fault != nil {
+			a.removeVIP(v)
 			return fault
 		}
 	}
 	return nil
 }
 
-func (l *ledger) removeVIP(v config.VIP) {
-	m := l.pool(v.Pool)
+func (a *acceptedRows) removeVIP(v config.VIP) {
+	m := a.pool(v.Pool)
 	for _, d := range m.dips {
-		l.unpair(v, d)
+		a.unpair(v, d)
 	}
 	m.vips = slices.DeleteFunc(m.vips, func(name string) bool { return name == v.Name })
-	l.bins -= v.Bins
-	delete(l.vips, v.Name)
-	delete(l.claims, vipClaim(v))
+	a.bins -= v.Bins
+	delete(a.vips, v.Name)
+	delete(a.claims, vipClaim(v))
 }
 
-func (l *ledger) addDIP(pool string, d config.DIP) *schema.Fault {
-	if other, taken := l.claims[dipClaim(pool, d)]; taken {
+func (a *acceptedRows) addDIP(pool string, d config.DIP) *schema.Fault {
+	if other, taken := a.claims[dipClaim(pool, d)]; taken {
 		return sameServer(pool, other.dip, d.Name, d.Address)
 	}
-	m := l.pool(pool)
-	l.claims[dipClaim(pool, d)] = holder{dip: d.Name}
+	m := a.pool(pool)
+	a.claims[dipClaim(pool, d)] = holder{dip: d.Name}
 	m.put(d)
 	for _, name := range m.vips {
-		if fault := l.pair(l.vips[name], d); fault != nil {
-			l.removeDIP(pool, d)
+		if fault := a.pair(a.vips[name], d); fault != nil {
+			a.removeDIP(pool, d)
 			return fault
 		}
 	}
 	return nil
 }
 
-func (l *ledger) removeDIP(pool string, d config.DIP) {
-	m := l.pool(pool)
+func (a *acceptedRows) removeDIP(pool string, d config.DIP) {
+	m := a.pool(pool)
 	for _, name := range m.vips {
-		l.unpair(l.vips[name], d)
+		a.unpair(a.vips[name], d)
 	}
 	m.drop(d.Name)
-	delete(l.claims, dipClaim(pool, d))
+	delete(a.claims, dipClaim(pool, d))
 }
 
 // pair makes d a server of v.
-func (l *ledger) pair(v config.VIP, d config.DIP) *schema.Fault {
-	if l.pairs >= schema.MaxServers {
+func (a *acceptedRows) pair(v config.VIP, d config.DIP) *schema.Fault {
+	if a.pairs >= schema.MaxServers {
 		return faultf("", "all VIPs together have at most %d servers, and a shared pool counts for each of its VIPs; delete some first", schema.MaxServers)
 	}
-	fault := checkPair(l.global, v, d)
+	fault := checkPair(a.global, v, d)
 	if fault == nil {
-		fault = l.claim(pairClaim(v, d), v, d.Name)
+		fault = a.claim(pairClaim(v, d), v, d.Name)
 	}
 	if fault == nil {
-		l.pairs++
+		a.pairs++
 	}
 	return fault
 }
 
 // unpair undoes pair, if that succeeded.
-func (l *ledger) unpair(v config.VIP, d config.DIP) {
-	if c := pairClaim(v, d); l.claims[c] == (holder{v.Name, d.Name}) {
-		delete(l.claims, c)
-		l.pairs--
+func (a *acceptedRows) unpair(v config.VIP, d config.DIP) {
+	if c := pairClaim(v, d); a.claims[c] == (holder{v.Name, d.Name}) {
+		delete(a.claims, c)
+		a.pairs--
 	}
 }
 
-func (l *ledger) claim(c claim, v config.VIP, dip string) *schema.Fault {
+func (a *acceptedRows) claim(c claim, v config.VIP, dip string) *schema.Fault {
 	h := holder{v.Name, dip}
-	if other, taken := l.claims[c]; taken {
+	if other, taken := a.claims[c]; taken {
 		return clash(c.addr, v.Pool, other, h)
 	}
-	l.claims[c] = h
+	a.claims[c] = h
 	return nil
 }
 
@@ -247,16 +247,16 @@ func pairClaim(v config.VIP, d config.DIP) claim {
 
 // snapshot returns the rows in force as a Config. It shares with the previous
 // snapshot the pools that have not changed.
-func (l *ledger) snapshot(previous config.Config) config.Config {
-	c := config.Config{Global: l.global, VIPs: maps.Clone(l.vips), Pools: make(map[string]config.Pool, len(l.pools)), Ports: map[string]uint16{}}
-	for id, name := range l.ports {
+func (a *acceptedRows) snapshot(previous config.Config) config.Config {
+	c := config.Config{Global: a.global, VIPs: maps.Clone(a.vips), Pools: make(map[string]config.Pool, len(a.pools)), Ports: map[string]uint16{}}
+	for id, name := range a.ports {
 		c.Ports[name] = id
 	}
 	maps.Copy(c.Pools, previous.Pools)
 	defaults := typedPool("", fields{table: schema.Pool})
-	for name := range l.stale {
-		m := l.pools[name]
-		pool, hasRow := l.rows[schema.ID{Table: schema.Pool, Name: name}].value.(config.Pool)
+	for name := range a.stale {
+		m := a.pools[name]
+		pool, hasRow := a.rows[schema.ID{Table: schema.Pool, Name: name}].value.(config.Pool)
 		if !hasRow {
 			pool = defaults
 		}
@@ -264,9 +264,9 @@ func (l *ledger) snapshot(previous config.Config) config.Config {
 		c.Pools[name] = pool
 		if !hasRow && len(m.vips)+len(m.dips) == 0 {
 			delete(c.Pools, name)
-			delete(l.pools, name)
+			delete(a.pools, name)
 		}
 	}
-	l.stale = map[string]bool{}
+	a.stale = map[string]bool{}
 	return c
 }

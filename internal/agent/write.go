@@ -31,10 +31,10 @@ func (a *agent) mayWrite(ctx context.Context) (bool, error) {
 	return last.Instance == a.dir.Instance() || last.Stale(time.Now()) != "", err
 }
 
-// writeState decides whether the agent is speaking and, if so, copies each
+// writeState decides whether the agent is the leader and, if so, copies each
 // report to STATE_DB, until ctx ends.
 func (a *agent) writeState(ctx context.Context) {
-	writer, failed := statedb.NewWriter(a.db.state), a.complainer(ctx, "STATE_DB")
+	writer, failed := statedb.NewWriter(a.db.state), a.errorLogger(ctx, "STATE_DB")
 	a.published.each(ctx, func(p *publication) {
 		if p == nil && a.link.get().target == nil {
 			return
@@ -42,8 +42,8 @@ func (a *agent) writeState(ctx context.Context) {
 		ctx, cancel := context.WithTimeout(ctx, writeTimeout)
 		defer cancel()
 		may, err := a.mayWrite(ctx)
-		if err == nil && may != a.speaking.get() {
-			a.speaking.set(may)
+		if err == nil && may != a.leader.get() {
+			a.leader.set(may)
 		}
 		switch {
 		case err != nil || !may || p == nil:
@@ -56,11 +56,11 @@ func (a *agent) writeState(ctx context.Context) {
 	})
 }
 
-// speak does the rest of the writing, for as long as the agent is speaking.
-func (a *agent) speak(ctx context.Context) {
+// writeAsLeader does the rest of the writing, for as long as the agent is the leader.
+func (a *agent) writeAsLeader(ctx context.Context) {
 	reporter := host.NewReporter(a.db.state)
-	follow(ctx, &a.speaking, func(b bool) bool { return b }, func(ctx context.Context, speaking bool) {
-		if !speaking {
+	follow(ctx, &a.leader, func(b bool) bool { return b }, func(ctx context.Context, leader bool) {
+		if !leader {
 			return
 		}
 		var tasks sync.WaitGroup
@@ -90,7 +90,7 @@ func (a *agent) writeCounters(ctx context.Context) {
 	if a.db.counters == nil {
 		return
 	}
-	writer, failed := statedb.NewCountersWriter(a.db.counters), a.complainer(ctx, "COUNTERS_DB")
+	writer, failed := statedb.NewCountersWriter(a.db.counters), a.errorLogger(ctx, "COUNTERS_DB")
 	a.published.each(ctx, func(p *publication) {
 		if p != nil && !p.Partial {
 			ctx, cancel := context.WithTimeout(ctx, writeTimeout)
@@ -102,7 +102,7 @@ func (a *agent) writeCounters(ctx context.Context) {
 
 // reportToHost keeps up the rows by which SONiC knows its daemons.
 func (a *agent) reportToHost(ctx context.Context, reporter *host.Reporter) {
-	failed := a.complainer(ctx, "SONiC's FEATURE, WARM_RESTART and LOGGER rows")
+	failed := a.errorLogger(ctx, "SONiC's FEATURE, WARM_RESTART and LOGGER rows")
 	var last statedb.Agent
 	var at time.Time
 	stage := host.Initialized
@@ -134,8 +134,8 @@ func stageOf(p *publication) host.Stage {
 	return host.Reconciled
 }
 
-// complainer returns a function that logs when writing starts to fail, and when it works again.
-func (a *agent) complainer(ctx context.Context, what string) func(error) {
+// errorLogger returns a function that logs when writing starts to fail, and when it works again.
+func (a *agent) errorLogger(ctx context.Context, what string) func(error) {
 	failing := false
 	return func(err error) {
 		switch {
@@ -154,7 +154,7 @@ func (a *agent) complainer(ctx context.Context, what string) func(error) {
 func (a *agent) signOff(ctx context.Context) {
 	a.log.Info("stopped; the data plane goes on forwarding")
 	p := a.published.get()
-	if p == nil || !a.speaking.get() {
+	if p == nil || !a.leader.get() {
 		return
 	}
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), signOffTimeout)

@@ -21,9 +21,9 @@ const (
 	firstRetry, lastRetry = 2 * time.Second, 16 * time.Second
 )
 
-// asker has nbrmgrd look for missing neighbours. nbrmgrd tries once for each
+// neighbourRequester has nbrmgrd look for missing neighbours. nbrmgrd tries once for each
 // request, and leaves the row for the requester to delete.
-type asker struct {
+type neighbourRequester struct {
 	db    *sonic.DB
 	wake  chan struct{}
 	asked map[topology.Neighbour]request
@@ -37,54 +37,54 @@ type request struct {
 	wait time.Duration
 }
 
-func newAsker(db *sonic.DB) *asker {
-	return &asker{db: db, wake: make(chan struct{}, 1), asked: map[topology.Neighbour]request{}}
+func newNeighbourRequester(db *sonic.DB) *neighbourRequester {
+	return &neighbourRequester{db: db, wake: make(chan struct{}, 1), asked: map[topology.Neighbour]request{}}
 }
 
-func (a *asker) want(missing map[topology.Neighbour]bool) {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	a.missing = missing
-	signal(a.wake)
+func (r *neighbourRequester) want(missing map[topology.Neighbour]bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.missing = missing
+	signal(r.wake)
 }
 
-func (a *asker) run(ctx context.Context) {
+func (r *neighbourRequester) run(ctx context.Context) {
 	for ctx.Err() == nil {
-		a.mu.Lock()
-		missing := a.missing
-		a.mu.Unlock()
-		if len(missing)+len(a.asked) == 0 {
+		r.mu.Lock()
+		missing := r.missing
+		r.mu.Unlock()
+		if len(missing)+len(r.asked) == 0 {
 			select {
-			case <-a.wake:
+			case <-r.wake:
 			case <-ctx.Done():
 			}
 			continue
 		}
-		a.round(ctx, missing, time.Now())
+		r.round(ctx, missing, time.Now())
 		pause.For(ctx, askPeriod)
 	}
 }
 
 // round sends what is due. It stops at an error, and the next round goes on from there.
-func (a *asker) round(ctx context.Context, missing map[topology.Neighbour]bool, now time.Time) {
-	producer := a.db.Producer(resolveTable)
-	for neighbour := range a.asked {
+func (r *neighbourRequester) round(ctx context.Context, missing map[topology.Neighbour]bool, now time.Time) {
+	producer := r.db.Producer(resolveTable)
+	for neighbour := range r.asked {
 		if !missing[neighbour] {
 			if producer.Delete(ctx, neighbour.String()) != nil {
 				return
 			}
-			delete(a.asked, neighbour)
+			delete(r.asked, neighbour)
 		}
 	}
 	budget := askBatch
 	for neighbour := range missing {
-		last := a.asked[neighbour]
+		last := r.asked[neighbour]
 		if now.Sub(last.sent) < last.wait {
 			continue
 		}
 		if budget--; budget < 0 || producer.Set(ctx, neighbour.String(), topology.Row{"mac": "00:00:00:00:00:00"}) != nil {
 			return
 		}
-		a.asked[neighbour] = request{now, min(max(2*last.wait, firstRetry), lastRetry)}
+		r.asked[neighbour] = request{now, min(max(2*last.wait, firstRetry), lastRetry)}
 	}
 }

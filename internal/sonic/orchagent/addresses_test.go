@@ -9,10 +9,10 @@ import (
 	"github.com/prism-lb/prism/pkg/config"
 )
 
-func TestRosterEqualsAFreshList(t *testing.T) {
+func TestAddressSetEqualsAFreshList(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 2))
 	pick := func() netip.Addr { return netip.AddrFrom4([4]byte{10, 0, 0, byte(random.IntN(4))}) }
-	var r roster
+	var r addressSet
 	var last []netip.Addr
 	for step := range 2000 {
 		var pool config.Pool
