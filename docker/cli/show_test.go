@@ -15,18 +15,21 @@ import (
 func (s *session) publish(status string, packets uint64) {
 	now := time.Now().Add(statedb.StaleAfter - time.Second).Unix() // so that it stays fresh on a slow machine
 	report := &statedb.Report{
-		Agent: statedb.Agent{Status: status, Reason: "why", Version: "1.0.0", Target: "xdp", Heartbeat: now, Started: now - 3725, SCTEntries: 9, MCTEntries: 1},
+		Agent: statedb.Agent{
+			Status: status, Reason: "why", Version: "1.0.0", Target: "xdp", Heartbeat: now, Started: now - 3725, SCTEntries: 9, MCTEntries: 1,
+			DivertedSYNs: 4, LeaseLapses: 2, Unavailable: "divert,lease",
+		},
 		VIPs: []statedb.VIP{
 			{Name: "web", Status: "active", Address: "10.200.0.1", Port: 80, Mode: "nat", Pool: "web", Bins: 1000, Serving: true, Packets: packets, Bytes: 1 << 40},
 			{Name: "007", Status: "waiting", Reason: "two\nlines \x1b[31m", Address: "2001:db8::1", Port: 443},
 		},
 		DIPs: []statedb.DIP{
-			{VIP: "web", Name: "s1", Status: "draining", Address: "10.0.1.2", Port: 80, Weight: 2, AdminStatus: "drain", Connections: 9, Packets: packets},
+			{VIP: "web", Name: "s1", Status: "draining", Address: "10.0.1.2", Port: 80, Weight: 2, AdminStatus: "drain", Connections: 9, Packets: packets, DrainLeft: 780},
 			{VIP: "007", Name: "2001:db8::2", Status: "active", Address: "2001:db8::2", Port: 443},
 		},
 		SCTs:    []statedb.SCT{{VIP: "web", Connections: 9, Active: 8, Closing: 1, MeanLifetime: 1.25, LongLived: true}},
 		Pins:    []statedb.Pin{{VIP: "web", Signature: "0001c0000207a028", DIP: "s1", Bin: 7, Client: "192.0.2.7:41000", Since: now + 1000}},
-		Updates: []statedb.Update{{VIP: "web", Serial: 3, BinsMoved: 200, Duration: 12}},
+		Updates: []statedb.Update{{VIP: "web", Serial: 3, BinsMoved: 200, BinsDiverted: 50, Duration: 12}},
 		Errors:  []statedb.Error{{Key: "PRISM_DIP|web|s9", Reason: `weight "x"`}},
 		Drops:   map[string]uint64{"fragment": packets, "no_server": 0},
 	}

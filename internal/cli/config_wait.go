@@ -94,8 +94,16 @@ func (v *waitView) show(p edit.Progress) {
 			progressbar.OptionSetPredictTime(false), progressbar.OptionSetElapsedTime(false),
 			progressbar.OptionShowDescriptionAtLineEnd(), progressbar.OptionSetRenderBlankState(true))
 	}
-	v.bar.Describe(fmt.Sprintf("%.60s", p.Text)) // a line that wraps cannot be redrawn
+	v.bar.Describe(tail(p.Text, 60)) // a line that wraps cannot be redrawn
 	_ = v.bar.Set(99 * (v.most - p.Connections) / max(v.most, 1))
+}
+
+// tail shortens a text to width characters. It keeps the end, which says how long is left.
+func tail(text string, width int) string {
+	if runes := []rune(text); len(runes) > width {
+		return "..." + string(runes[len(runes)-width+3:])
+	}
+	return text
 }
 
 func (v *waitView) close() {

@@ -63,6 +63,7 @@ func shownReport() *statedb.Report {
 		Agent: statedb.Agent{
 			Status: statedb.Running, Version: "1.0.0", Target: "embedded", Heartbeat: now, Started: now - 3700, AdminSocket: "/nowhere/agent.sock",
 			SCTEntries: 1200, SCTCapacity: 50000000, MCTEntries: 1, MCTCapacity: 262144, Events: 98765, HeldSYNs: 3,
+			DivertedSYNs: 2, LeaseLapses: 1,
 		},
 		VIPs: []statedb.VIP{
 			{Name: "web", Status: "active", Address: "10.200.0.1", Port: 80, Mode: "nat", Pool: "web", Bins: 1000, Serving: true, Connections: 1200, Pinned: 1, Packets: 900, Bytes: 90000},
@@ -70,11 +71,14 @@ func shownReport() *statedb.Report {
 		},
 		DIPs: []statedb.DIP{
 			{VIP: "web", Name: "s10", Status: "active", Pool: "web", Address: "10.0.10.2", Port: 80, Weight: 2, AdminStatus: "up", Bins: 1000, Connections: 1199, Packets: 800, Bytes: 80000},
-			{VIP: "web", Name: "s2", Status: "draining", Pool: "web", Address: "10.0.2.2", Port: 8080, Weight: 1, AdminStatus: "drain", Connections: 1, Pinned: 1, Packets: 100, Bytes: 10000},
+			{
+				VIP: "web", Name: "s2", Status: "draining", Reason: "1 idle connection left, given up in 13m", DrainLeft: 780,
+				Pool: "web", Address: "10.0.2.2", Port: 8080, Weight: 1, AdminStatus: "drain", Connections: 1, Pinned: 1, Packets: 100, Bytes: 10000,
+			},
 		},
 		SCTs:    []statedb.SCT{{VIP: "web", Connections: 1200, Active: 1100, Closing: 100, MeanLifetime: 2.5}},
 		Pins:    []statedb.Pin{{VIP: "web", Signature: "0001c0000207a028", DIP: "s2", Bin: 17, Client: "192.0.2.7:41000", Since: now - 70}},
-		Updates: []statedb.Update{{VIP: "web", Serial: 2, BinsMoved: 333, Pinned: 400, Rounds: 2, HeldSYNs: 3, Duration: 12}},
+		Updates: []statedb.Update{{VIP: "web", Serial: 2, BinsMoved: 333, BinsDiverted: 7, Pinned: 400, Rounds: 2, HeldSYNs: 3, Duration: 12}},
 		Errors:  []statedb.Error{{Key: "PRISM_DIP|web|\x1b[2J", Reason: "a name is <letters> & digits"}},
 		Drops:   map[string]uint64{"no_server": 4, "fragment": 0},
 	}

@@ -20,8 +20,10 @@ def status(state: State) -> Page:
         'MCT': '{mct_entries} of {mct_capacity} pins, {mct_tests} idle tests',
         'Events': '{events} read, {lost_events} lost',
         'Connections': '{untracked_connections} untracked, {cut_connections} cut',
-        'SYNs': '{held_syns} held, {dropped_syns} dropped',
+        'SYNs': '{held_syns} held, {diverted_syns} diverted, {dropped_syns} dropped',
+        'Lease lapses': '{lease_lapses}',
         'Write errors': '{write_errors}',
+        'Unavailable': '{unavailable_features}',
     } if agent['status'] else {'Status': 'absent'}
     values = {name + ':': one_line(text.format(**agent)) for name, text in form.items()}
     blocks = ['\n'.join(f'{name:13} {value}' for name, value in values.items() if value)]
@@ -72,8 +74,8 @@ def updates(state: State) -> Page:
     """Show each VIP's latest change of bins"""
     rows = state.rows('UPDATE')
     return state.page({'updates': rows}, table(
-        'VIP, Update, Bins moved, Bins left, Pinned, Rounds, Held SYNs, Duration (ms)',
-        columns(rows, 'vip serial bins_moved bins_left pinned rounds held_syns duration_ms')))
+        'VIP, Update, Bins moved, Bins diverted, Bins left, Pinned, Rounds, Held SYNs, Duration (ms)',
+        columns(rows, 'vip serial bins_moved bins_diverted bins_left pinned rounds held_syns duration_ms')))
 
 
 def counters(state: State) -> Page:

@@ -14,14 +14,16 @@ STATES = ['half_open', 'active', 'half_closed', 'only_fin', 'under_test', 'closi
 
 # For each table of STATE_DB: the parts of its key, its text fields, and its numbers and truth values.
 TABLES = {
-    'AGENT': ('', 'status reason version target admin_socket instance config_digest',
+    'AGENT': ('', 'status reason version target admin_socket instance config_digest unavailable_features',
               'heartbeat started pid sct_entries sct_capacity mct_entries mct_tests mct_capacity events lost_events '
-              'untracked_connections cut_connections held_syns dropped_syns write_errors longest_pause_us'),
+              'untracked_connections cut_connections held_syns dropped_syns diverted_syns lease_lapses write_errors '
+              'longest_pause_us'),
     'VIP': ('name', 'status reason address mode pool', 'port bins serving deleted connections pinned packets bytes'),
-    'DIP': ('vip name', 'status reason pool address admin_status', 'port weight bins connections pinned packets bytes'),
+    'DIP': ('vip name', 'status reason pool address admin_status',
+            'port weight bins connections pinned packets bytes drain_left_s'),
     'SCT': ('vip', '', f'connections {" ".join(STATES)} incomplete_bins relearn_left_s mean_lifetime_s long_lived'),
     'MCT': ('vip signature', 'dip client', 'bin since'),
-    'UPDATE': ('vip', '', 'serial bins_moved bins_left pinned rounds held_syns duration_ms'),
+    'UPDATE': ('vip', '', 'serial bins_moved bins_diverted bins_left pinned rounds held_syns duration_ms'),
     'ERROR': ('key', 'reason', ''),
 }
 TRUTH_VALUES = ('serving', 'deleted', 'long_lived')

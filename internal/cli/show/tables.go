@@ -27,8 +27,10 @@ func (s *State) Status(ctx context.Context) (*Page, error) {
 		form.field("MCT", fmt.Sprintf("%d of %d pins, %d idle tests", a.MCTEntries, a.MCTCapacity, a.MCTTests))
 		form.field("Events", fmt.Sprintf("%d read, %d lost", a.Events, a.LostEvents))
 		form.field("Connections", fmt.Sprintf("%d untracked, %d cut", a.Untracked, a.Cut))
-		form.field("SYNs", fmt.Sprintf("%d held, %d dropped", a.HeldSYNs, a.DroppedSYNs))
+		form.field("SYNs", fmt.Sprintf("%d held, %d diverted, %d dropped", a.HeldSYNs, a.DivertedSYNs, a.DroppedSYNs))
+		form.field("Lease lapses", a.LeaseLapses)
 		form.field("Write errors", a.WriteErrors)
+		form.field("Unavailable", a.Unavailable)
 	}
 	p := &Page{Blocks: []Block{form}, JSON: struct {
 		statedb.Agent
@@ -107,9 +109,9 @@ func (s *State) Migrated(ctx context.Context, vip string) (*Page, error) {
 // Updates lists each VIP's latest change of bins.
 func (s *State) Updates(ctx context.Context, vip string) (*Page, error) {
 	rows, err := ofVIP(ctx, s, vip, statedb.ReadUpdates, func(u statedb.Update) string { return u.VIP })
-	t := table("VIP", "Update", "Bins moved", "Bins left", "Pinned", "Rounds", "Held SYNs", "Duration (ms)")
+	t := table("VIP", "Update", "Bins moved", "Bins diverted", "Bins left", "Pinned", "Rounds", "Held SYNs", "Duration (ms)")
 	for _, u := range rows {
-		t.row(u.VIP, u.Serial, u.BinsMoved, u.BinsLeft, u.Pinned, u.Rounds, u.HeldSYNs, u.Duration)
+		t.row(u.VIP, u.Serial, u.BinsMoved, u.BinsDiverted, u.BinsLeft, u.Pinned, u.Rounds, u.HeldSYNs, u.Duration)
 	}
 	return s.page(map[string]any{"updates": rows}, t), err
 }

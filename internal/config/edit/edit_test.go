@@ -111,6 +111,18 @@ func TestWaitFollowsADrain(t *testing.T) {
 	}
 }
 
+func TestWaitSaysWhyADrainIsNotOver(t *testing.T) {
+	dbs := start(t)
+	report := server("draining", "drain", 1)
+	report.DIPs[0].Reason = "1 idle connection left, given up in 13m"
+	publish(t, dbs, report)
+	w := waiter{dbs: dbs, ids: []schema.ID{s1}} // without rows, s1 is deleted
+	p, err := w.judge(t.Context())
+	if want := "server s1 of VIP web is draining: 1 idle connection left, given up in 13m"; err != nil || p.Text != want {
+		t.Errorf("got %q, %v; want %q", p.Text, err, want)
+	}
+}
+
 func TestWaitVerdicts(t *testing.T) {
 	dbs := start(t)
 	vip := func(v statedb.VIP) statedb.Report { v.Name = "web"; return statedb.Report{VIPs: []statedb.VIP{v}} }
@@ -122,13 +134,13 @@ func TestWaitVerdicts(t *testing.T) {
 		want   string
 	}{
 		{s1, server("active", "up", 5), "done"},
-		{s1, moving, "waits: VIP web is waiting (no room)"},
+		{s1, moving, "waits: VIP web is waiting: no room"},
 		{s1, server("failed", "up", 0), "waits: server s1 of VIP web is failed"},
 		{s1, server("drained", "drain", 0), "fails: server s1 of VIP web has admin_status drain"},
 		{s1, statedb.Report{Errors: []statedb.Error{{Key: s1.Key(), Reason: "why"}}}, "fails: the agent refused PRISM_DIP|web|s1: why"},
 		{web, vip(statedb.VIP{Status: "active"}), "done"},
 		{web, vip(statedb.VIP{Status: "error", Reason: "why"}), "fails: VIP web: why"},
-		{web, vip(statedb.VIP{Status: "active", Deleted: true, Connections: 3}), "waits: VIP web is draining, connections: 3"},
+		{web, vip(statedb.VIP{Status: "active", Deleted: true, Connections: 3}), "waits: VIP web is draining: connections left: 3"},
 	} {
 		publish(t, dbs, c.report)
 		w := waiter{dbs: dbs, ids: []schema.ID{c.id}, rows: fromFile(t, dbs, sample).Rows()}

@@ -1,6 +1,7 @@
 package edit
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -30,7 +31,7 @@ func (p *Progress) add(connections int, reason, format string, args ...any) {
 	p.Connections += connections
 	if p.Text == "" {
 		if p.Text = fmt.Sprintf(format, args...); reason != "" {
-			p.Text += " (" + reason + ")"
+			p.Text += ": " + reason
 		}
 	}
 }
@@ -119,7 +120,7 @@ func (w *waiter) judge(ctx context.Context) (Progress, error) {
 		key := schema.ID{Table: schema.VIP, Name: v.Name}.Key()
 		switch {
 		case awaited[key] && v.Deleted:
-			p.add(v.Connections, "", "VIP %s is draining, connections: %d", v.Name, v.Connections)
+			p.add(v.Connections, whatIsLeft(v.Reason, v.Connections), "VIP %s is draining", v.Name)
 		case awaited[key] && v.Status == "error" && time.Since(w.read) > errorGrace:
 			return p, fmt.Errorf("VIP %s: %s", v.Name, v.Reason)
 		case (awaited[key] || gaining[v.Name] && v.Status != "error") && v.Status != "active":
@@ -127,6 +128,12 @@ func (w *waiter) judge(ctx context.Context) (Progress, error) {
 		}
 	}
 	return p, nil
+}
+
+// whatIsLeft says why a drain is not over. The agent's reason also has the time
+// that is left, but an agent of the first release gives none.
+func whatIsLeft(reason string, connections int) string {
+	return cmp.Or(reason, fmt.Sprintf("connections left: %d", connections))
 }
 
 // leaves reports whether a server's row, which may be nil, takes it out of service.
@@ -143,7 +150,7 @@ func judgeDIP(p *Progress, d statedb.DIP, leaving bool) error {
 		return fmt.Errorf("server %s of VIP %s has admin_status %s and weight %d, because of APPL_DB or a later change",
 			d.Name, d.VIP, d.AdminStatus, d.Weight)
 	case leaving && (d.Status == "active" || d.Status == "draining" || d.Status == "failed" && d.Connections > 0):
-		p.add(d.Connections, d.Reason, "server %s of VIP %s is %s, bins: %d, connections: %d", d.Name, d.VIP, d.Status, d.Bins, d.Connections)
+		p.add(d.Connections, whatIsLeft(d.Reason, d.Connections), "server %s of VIP %s is %s", d.Name, d.VIP, d.Status)
 	case !leaving && d.Status != "active":
 		p.add(0, d.Reason, "server %s of VIP %s is %s", d.Name, d.VIP, d.Status)
 	}

@@ -67,7 +67,11 @@ type Agent struct {
 	Cut          uint64 `json:"cut_connections"`
 	HeldSYNs     uint64 `json:"held_syns"`
 	DroppedSYNs  uint64 `json:"dropped_syns"`
+	DivertedSYNs uint64 `json:"diverted_syns"`
+	LeaseLapses  uint64 `json:"lease_lapses"`
 	WriteErrors  uint64 `json:"write_errors"`
+	// Unavailable lists, with commas between them, the features that the target lacks.
+	Unavailable string `json:"unavailable_features"`
 	// LongestPause is the longest that learning has had to wait for other work.
 	LongestPause int64 `json:"longest_pause_us"`
 }
@@ -124,6 +128,8 @@ type DIP struct {
 	Pinned      int    `json:"pinned"`
 	Packets     uint64 `json:"packets"`
 	Bytes       uint64 `json:"bytes"`
+	// DrainLeft is the seconds until its drain ends, if no further packet comes.
+	DrainLeft int `json:"drain_left_s"`
 }
 
 // SCT is a row of SCTTable: a VIP's share of the connection table.
@@ -162,6 +168,8 @@ type Update struct {
 	Rounds    int    `json:"rounds"`
 	HeldSYNs  int    `json:"held_syns"`
 	Duration  int64  `json:"duration_ms"`
+	// BinsDiverted already send new connections to their next server, and are not among BinsLeft.
+	BinsDiverted int `json:"bins_diverted"`
 }
 
 // Error is a row of ErrorTable.
