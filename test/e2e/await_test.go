@@ -29,9 +29,21 @@ func (r *rig) await(what string, want func(lab.Status) bool) lab.Status {
 	return status
 }
 
+// moved reports that every bin has its server, and none is merely diverted to it.
+func moved(s lab.Status) bool { return s.Settled() && s.Update.BinsDiverted == 0 }
+
+// awaitPool waits until the bins have moved to match the weights.
 func (r *rig) awaitPool(weights lab.Weights) lab.Status {
 	r.t.Helper()
 	return r.await(fmt.Sprint("the pool to be ", weights), func(s lab.Status) bool {
+		return moved(s) && weights.Met(s.Bins(), s.VIP.Bins)
+	})
+}
+
+// awaitShares waits until new connections follow the weights, by moved or diverted bins.
+func (r *rig) awaitShares(weights lab.Weights) lab.Status {
+	r.t.Helper()
+	return r.await(fmt.Sprint("new connections to follow ", weights), func(s lab.Status) bool {
 		return s.Settled() && weights.Met(s.Bins(), s.VIP.Bins)
 	})
 }
@@ -53,14 +65,29 @@ func (r *rig) awaitEmptyTables() {
 }
 
 // awaitClosed is awaitEmptyTables for connections that have all been closed by FINs.
-// Those must end them: only a few may be left to the test for silence.
+// Those must end them: none may be left to the test for silence.
 func (r *rig) awaitClosed() {
 	r.t.Helper()
 	s := r.await("the closed connections to go", func(s lab.Status) bool { return s.SCT.Connections == s.SCT.UnderTest })
-	if s.SCT.UnderTest > 3 {
+	if s.SCT.UnderTest > 0 {
 		r.t.Fatalf("%d closed connections are under test", s.SCT.UnderTest)
 	}
 	r.awaitEmptyTables()
+}
+
+// awaitLinger waits until the agent has removed what it took for closed before
+// the call. It shows that by closing one more connection, and waiting for that to go.
+func (r *rig) awaitLinger() {
+	r.t.Helper()
+	c := r.connect()
+	known := func() bool {
+		trace, err := r.admin().Trace(r.t.Context(), web, c.Client())
+		must(r.t, err)
+		return trace.Connection != nil
+	}
+	r.eventually("a new connection to be known", known)
+	must(r.t, c.Finish())
+	r.eventually("the closed connection to go", func() bool { return !known() })
 }
 
 // eventually waits for a condition that STATE_DB's status does not show.

@@ -50,7 +50,7 @@ func TestServerChangesAddressUnderTraffic(t *testing.T) {
 }
 
 func TestDeletedRowsDrain(t *testing.T) {
-	r := start(t, setup{vip: suspectsEnd, global: shortLinger})
+	r := start(t, setup{global: shortLinger})
 	traffic := r.run(lab.Load{Long: 50, Interval: 100 * time.Millisecond, Silent: 50})
 	must(t, r.db(sonic.ConfigDB).Del(t.Context(), r.Servers[0].Key(web)).Err())
 	r.awaitPool(lab.Equal(r.Servers[1:4]))
@@ -200,7 +200,8 @@ func TestOtherDatabasesFlushed(t *testing.T) {
 	}
 	r.awaitPool(lab.Equal(r.Servers))
 	r.eventually("the counters to return", func() bool { return r.db(sonic.CountersDB).DBSize(t.Context()).Val() > 0 })
-	time.Sleep(10 * time.Second) // a flush is noticed within this
+	r.awaitLog("agent", "APPL_DB has lost")
+	r.awaitLog("agent", "next hops stay in force")
 	r.drain("s1")
 	r.awaitPool(lab.Equal(r.Servers[1:]))
 

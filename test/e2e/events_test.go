@@ -3,7 +3,7 @@ package e2e
 import (
 	"math/rand/v2"
 	"net/netip"
-	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 
@@ -15,13 +15,13 @@ import (
 
 // digestsOvertaken opens connections whose SYNs the agent has not heard of, and
 // drains a server. The digests come only once the agent has moved the bins or
-// has found that it must wait.
+// has found that it cannot.
 func (r *rig) digestsOvertaken() *lab.Traffic {
 	r.t.Helper()
 	r.proxy.set(faults{withhold: true})
 	traffic := r.run(lab.Load{Long: 100, Interval: 50 * time.Millisecond})
 	r.set(r.Servers[0].Key(web), "admin_status", "drain")
-	if r.await("the move to end or wait", func(s lab.Status) bool { return s.Settled() || s.VIP.Status == "waiting" }).Settled() {
+	if moved(r.await("the move to end or wait", func(s lab.Status) bool { return s.Settled() || s.VIP.Status == "waiting" })) {
 		return traffic
 	}
 	r.proxy.set(faults{})
@@ -59,17 +59,22 @@ func TestEveryDigestLateBreaksWithoutTheFence(t *testing.T) {
 }
 
 // loseDigests changes the pool while one digest in a hundred is dropped. Before
-// each change, lasting connections open, and some of their SYNs go unseen.
+// each change, lasting connections open, and some of their SYNs go unseen. New
+// connections follow each change, but a bin need not move until the loss has ended.
 func (r *rig) loseDigests() []*lab.Traffic {
 	r.t.Helper()
 	random := rand.New(rand.NewPCG(8, 0))
 	r.proxy.set(faults{lose: func() bool { return random.IntN(100) == 0 }})
 	traffic := []*lab.Traffic{r.run(lab.Load{Rate: 200, Lifetime: time.Second})}
-	for _, c := range r.Changes(r.family, longOr(10, 3), 8) {
+	changes := r.Changes(r.family, longOr(10, 3), 8)
+	for _, c := range changes {
 		traffic = append(traffic, r.run(lab.Load{Long: 300, Interval: keepsTerms.Interval}))
-		r.change(c)
+		r.hset(c.Server.Key(web), c.Field, c.Value)
+		r.awaitShares(c.After)
 	}
 	r.await("the loss to be noticed", func(s lab.Status) bool { return s.Agent.LostEvents > 0 })
+	r.proxy.set(faults{})
+	r.awaitPool(changes[len(changes)-1].After)
 	return traffic
 }
 
@@ -92,8 +97,7 @@ func TestOneDigestInAHundredLost(t *testing.T) {
 // loseAllDigests drains a server whose connections the agent never heard of.
 func (r *rig) loseAllDigests() *lab.Traffic {
 	r.t.Helper()
-	var lost atomic.Int64
-	r.proxy.set(faults{lose: func() bool { return lost.Add(1) <= 2*100 }}) // a SYN and a SYN-ACK each
+	r.proxy.loseHandshakes(100)
 	traffic := r.run(lab.Load{Long: 100, Interval: keepsTerms.Interval})
 	r.drain("s1")
 	return traffic
@@ -109,13 +113,71 @@ func TestBurstOfDigestsLostBreaksWithoutRelearning(t *testing.T) {
 	r.broken(r.loseAllDigests())
 }
 
+// strayRSTs sends more RSTs than the event queue holds, over all bins, and returns how many.
+func (r *rig) strayRSTs() int {
+	r.t.Helper()
+	const count = xdp.DefaultEventBuffer / 20 // an event takes more room than that
+	injector, err := r.Client.Injector("eth0")
+	must(r.t, err)
+	defer func() { _ = injector.Close() }()
+	frames := make([][]byte, 5000) // from ports that no connection has
+	for i := range frames {
+		from := netip.AddrPortFrom(r.Client.Addr(r.family), uint16(2000+i))
+		frames[i] = frame(r.Client, pipetest.Packet{From: from, To: r.addr, Flags: "R"})
+	}
+	for i := range count {
+		wire{r, injector}.send(frames[i%len(frames)])
+	}
+	return count
+}
+
+func TestStrayRSTsCrowdOutNoSYN(t *testing.T) {
+	t.Parallel()
+	for name, killed := range map[string]bool{"agent paused": false, "agent killed": true} {
+		t.Run(name, func(t *testing.T) {
+			const connections = 200
+			r := start(t, setup{cost: busy, embedded: !killed, global: append([]string{"syn_ack_timeout_ms", "500"}, shortLinger...)})
+			if killed {
+				r.Switch.Agent.Kill()
+			} else {
+				r.Switch.Agent.Signal(syscall.SIGSTOP)
+			}
+			strays := r.strayRSTs()
+			traffic := r.run(lab.Load{Silent: connections})
+			if killed {
+				r.startAgent()
+			} else {
+				r.Switch.Agent.Signal(syscall.SIGCONT)
+			}
+			r.awaitAgent()
+			r.await("the SYNs to be read", func(s lab.Status) bool { return s.Agent.Events > 0 && s.SCT.Connections >= connections })
+			r.awaitLinger() // their SYN-ACKs were lost, and that must not end them
+
+			s := r.drain("s1")
+			t.Logf("of %d RSTs and %d handshakes, %d events came and %d were lost", strays, connections, s.Agent.Events, s.Agent.LostEvents)
+			if s.Agent.Events >= uint64(strays) {
+				t.Error("the queue did not overflow")
+			}
+			if onS1 := traffic.Report().Open["s1"]; s.SCT.IncompleteBins > 0 || s.DIPs["s1"].Pinned < onS1 {
+				t.Errorf("s1 has %d connections to pin, and no bin should be incomplete: %+v", onS1, s)
+			}
+			r.avoided("s1")
+			r.flawless(traffic)
+		})
+	}
+}
+
 func TestEventQueueOverflowsWhileTheAgentIsAway(t *testing.T) {
 	r := start(t, setup{cost: busy, vip: relearnSoon})
 	r.Switch.Agent.Kill()
 	w := r.tap(r.Client.Namespace, "eth0")
-	stray := frame(r.Client, pipetest.Packet{From: netip.AddrPortFrom(r.Client.Addr(r.family), 5000), To: r.addr, Flags: "R"})
-	for range xdp.DefaultEventBuffer / 20 { // an event takes more room than that
-		w.send(stray)
+	// The servers must not answer: their SYN-ACKs would draw RSTs.
+	for _, s := range r.Servers {
+		r.drop(s.Namespace, "input", "tcp sport 5000")
+	}
+	syn := frame(r.Client, pipetest.Packet{From: netip.AddrPortFrom(r.Client.Addr(r.family), 5000), To: r.addr, Flags: "S"})
+	for range xdp.DefaultEventBuffer / 20 {
+		w.send(syn)
 	}
 	unseen := r.run(keepsTerms)
 	r.startAgent()
@@ -123,5 +185,6 @@ func TestEventQueueOverflowsWhileTheAgentIsAway(t *testing.T) {
 	if s := r.drain("s1"); s.Agent.LostEvents == 0 {
 		t.Error("no event was lost")
 	}
+	r.awaitLog("agent", "may carry unknown connections")
 	r.flawless(unseen)
 }

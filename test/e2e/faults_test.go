@@ -72,7 +72,7 @@ func TestFloodFillsTheSCT(t *testing.T) {
 		if s.Agent.SCTEntries > limit || time.Now().After(end) {
 			t.Fatalf("%+v", s)
 		}
-		if s.Settled() && s.DIPs["s1"].Bins == 0 && s.Agent.SCTEntries <= 100 {
+		if moved(s) && s.DIPs["s1"].Bins == 0 && s.Agent.SCTEntries <= 100 {
 			break
 		}
 	}

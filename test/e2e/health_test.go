@@ -51,7 +51,7 @@ func startProbed(t *testing.T, s setup) (*rig, []*responder) {
 }
 
 func TestFlappingProbe(t *testing.T) {
-	r, responders := startProbed(t, setup{cost: busy, vip: suspectsEnd, pool: []string{"on_failure", "drain"}, global: shortLinger})
+	r, responders := startProbed(t, setup{cost: busy, pool: []string{"on_failure", "drain"}, global: shortLinger})
 	traffic, s1 := r.run(mixed), responders[0]
 	before := r.status().Update.Serial
 	s1.alternates.Store(true)

@@ -17,8 +17,14 @@ import (
 	"github.com/prism-lb/prism/internal/core"
 	"github.com/prism-lb/prism/internal/dev/lab"
 	"github.com/prism-lb/prism/internal/dev/pipetest"
-	"github.com/prism-lb/prism/pkg/sonic"
 )
+
+// fromPort returns a dialer whose connections all have one client port.
+func fromPort(port int) net.Dialer {
+	return net.Dialer{LocalAddr: &net.TCPAddr{Port: port}, Control: socketOption(func(fd int) error {
+		return unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1)
+	})}
+}
 
 func TestDrainEndsWhilePortsAreReused(t *testing.T) {
 	r := start(t, setup{cost: heavy, network: lab.Options{Servers: 3}, serving: 1})
@@ -27,9 +33,7 @@ func TestDrainEndsWhilePortsAreReused(t *testing.T) {
 	defer stop()
 	var clients errgroup.Group
 	for port := 5000; port < 5004; port++ {
-		dialer := net.Dialer{LocalAddr: &net.TCPAddr{Port: port}, Control: socketOption(func(fd int) error {
-			return unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1)
-		})}
+		dialer := fromPort(port)
 		clients.Go(func() error {
 			for ctx.Err() == nil {
 				c, err := r.Client.Handshake(t.Context(), dialer, r.addr)
@@ -63,7 +67,7 @@ func TestDrainEndsWhilePortsAreReused(t *testing.T) {
 	if late := onS1.Load() - drained; late > 0 {
 		t.Errorf("%d connections reached s1 after its drain had ended", late)
 	}
-	if n := r.counter(r.Client.Namespace, "TcpExtTCPSynRetrans"); n > 0 {
+	if n := r.counter(r.Client.Namespace, synsResent); n > 0 {
 		t.Errorf("%d SYNs were sent twice", n)
 	}
 }
@@ -187,7 +191,7 @@ func TestDrainOutlastsAVanishedClient(t *testing.T) {
 }
 
 func TestDrainOfTheLastServer(t *testing.T) {
-	r := start(t, setup{serving: 1, vip: suspectsEnd, global: shortLinger})
+	r := start(t, setup{serving: 1, global: shortLinger})
 	conns := r.connectMany(20)
 	r.set(r.Servers[0].Key(web), "admin_status", "drain")
 	r.await("the VIP to stop serving", func(s lab.Status) bool { return !s.VIP.Serving && s.VIP.Status != "updating" })
@@ -204,7 +208,7 @@ const room = 16
 
 var littleRoom = setup{
 	serving: 1,
-	vip:     append([]string{"bins", "50"}, suspectsEnd...),
+	vip:     []string{"bins", "50"},
 	global:  append([]string{"mct_limit", fmt.Sprint(room)}, shortLinger...),
 }
 
@@ -229,8 +233,7 @@ func TestDrainWithLittleRoomInTheMCT(t *testing.T) {
 	s := r.await("the update to wait", func(s lab.Status) bool { return s.VIP.Status == "waiting" })
 	mentions(t, "the reason", s.VIP.Reason, "MCT", "need")
 
-	agent, err := admin.Find(t.Context(), r.db(sonic.StateDB))
-	must(t, err)
+	agent := r.admin()
 	// Only pinned connections end, so all the rest have to be moved. A bin that
 	// moved half pinned would break one of them.
 	r.eventually("every connection to be pinned in its turn", func() bool {

@@ -5,10 +5,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/prism-lb/prism/internal/agent/admin"
 	"github.com/prism-lb/prism/internal/core"
 	"github.com/prism-lb/prism/internal/dev/lab"
-	"github.com/prism-lb/prism/pkg/sonic"
 )
 
 // fullLoad is a tenth above the rate that the tests require of it.
@@ -87,7 +85,7 @@ func TestFifthServerPinsAFifth(t *testing.T) {
 	const connections = 2000
 	for selection, least := range map[string]int{"random": connections * 16 / 100, "auto": 1} {
 		t.Run(selection, func(t *testing.T) {
-			r := start(t, setup{vip: append([]string{"bins", "100", "bin_selection", selection}, suspectsEnd...), global: shortLinger})
+			r := start(t, setup{vip: []string{"bins", "100", "bin_selection", selection}, global: shortLinger})
 			traffic := r.run(lab.Load{Silent: connections})
 			r.await("every connection to be known", func(s lab.Status) bool { return s.Agent.SCTEntries == connections })
 			r.add(r.Servers[4])
@@ -127,9 +125,7 @@ func TestTwoConsistentSwitches(t *testing.T) {
 			step()
 		}
 		r.awaitPool(pool)
-		agent, err := admin.Find(t.Context(), r.db(sonic.StateDB))
-		must(t, err)
-		bins, err := agent.Bins(t.Context(), web)
+		bins, err := r.admin().Bins(t.Context(), web)
 		must(t, err)
 		tables = append(tables, map[int]string{})
 		for _, b := range bins {

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -15,16 +16,20 @@ import (
 	"google.golang.org/protobuf/types/known/emptypb"
 
 	"github.com/prism-lb/prism/internal/dataplane/p4rt"
+	"github.com/prism-lb/prism/internal/dataplane/p4rt/p4config"
 	"github.com/prism-lb/prism/internal/dataplane/p4rt/p4v1"
 	"github.com/prism-lb/prism/internal/dev/lab"
+	"github.com/prism-lb/prism/p4"
 )
 
 // faults is what a proxy does to the P4Runtime that it passes on.
 type faults struct {
 	delay    time.Duration // of each digest list
 	withhold bool          // digest lists wait until this is cleared
+	swap     bool          // neighbours in a list change places, as those of two CPUs may
 	lose     func() bool   // asked for each digest
-	// write is called with each Write before the target gets it. An error is the answer.
+	// write is called with each Write before the target gets it, but for those of the
+	// lease alone, which come at any time. An error is the answer.
 	write func(*p4v1.WriteRequest) error
 }
 
@@ -33,6 +38,7 @@ type faults struct {
 type proxy struct {
 	address string
 	target  *grpc.ClientConn
+	program *p4config.P4Info
 
 	mu     sync.Mutex
 	faults faults
@@ -41,6 +47,8 @@ type proxy struct {
 func startProxy(t *testing.T, s *lab.Switch) *proxy {
 	t.Helper()
 	p := &proxy{address: "unix://" + filepath.Join(s.Dir, "proxy.sock")}
+	p.program = new(p4config.P4Info)
+	must(t, proto.Unmarshal(p4.P4Info(), p.program))
 	listener, err := p4rt.Listen(p.address, p4rt.Security{})
 	must(t, err)
 	p.target, err = p4rt.Dial(s.Target(), p4rt.Security{})
@@ -60,10 +68,27 @@ func (p *proxy) set(f faults) {
 	p.faults = f
 }
 
+// loseHandshakes drops the digests of the next n connections: a SYN and a SYN-ACK each.
+func (p *proxy) loseHandshakes(n int64) {
+	var lost atomic.Int64
+	p.set(faults{lose: func() bool { return lost.Add(1) <= 2*n }})
+}
+
 func (p *proxy) get() faults {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	return p.faults
+}
+
+// onlyLease reports whether a request writes nothing but the lease, which is the
+// one table that the P4 program lacks.
+func (p *proxy) onlyLease(request *p4v1.WriteRequest) bool {
+	return !slices.ContainsFunc(request.GetUpdates(), func(u *p4v1.Update) bool {
+		entry := u.GetEntity().GetTableEntry()
+		return entry == nil || slices.ContainsFunc(p.program.GetTables(), func(t *p4config.Table) bool {
+			return t.GetPreamble().GetId() == entry.GetTableId()
+		})
+	})
 }
 
 // relay passes on one call. An Empty keeps any message's fields as they are.
@@ -74,7 +99,7 @@ func (p *proxy) relay(_ any, agent grpc.ServerStream) error {
 	if strings.HasSuffix(method, "/Write") {
 		request, response := new(p4v1.WriteRequest), new(emptypb.Empty)
 		err := agent.RecvMsg(request)
-		if write := p.get().write; err == nil && write != nil {
+		if write := p.get().write; err == nil && write != nil && !p.onlyLease(request) {
 			err = write(request)
 		}
 		if err == nil {
@@ -157,6 +182,9 @@ func (p *proxy) relayStream(target grpc.ClientStream, toTarget, toAgent func(pro
 		}
 		if f.lose != nil {
 			list.Data = slices.DeleteFunc(list.Data, func(*p4v1.P4Data) bool { return f.lose() })
+		}
+		for i := 1; f.swap && i < len(list.Data); i += 2 {
+			list.Data[i-1], list.Data[i] = list.Data[i], list.Data[i-1]
 		}
 		if len(list.Data) == 0 { // the agent hears nothing of it
 			ack := &p4v1.DigestListAck{DigestId: list.DigestId, ListId: list.ListId}

@@ -16,7 +16,7 @@ import (
 	"github.com/prism-lb/prism/internal/dev/lab"
 )
 
-// With the default idle_timeout, one missed event would stall the pool for a
+// With the default idle_timeout, one missed SYN would keep a bin from moving for a
 // quarter of an hour. So these tests also show that a restart misses nothing.
 func TestKillsAtRandomMoments(t *testing.T) {
 	t.Parallel()
@@ -86,7 +86,8 @@ func TestAgentKilledInMidMove(t *testing.T) {
 		agent.Kill()
 
 		// Some of these wait for an agent, in bins that are held.
-		opened := make(chan *lab.Traffic)
+		resent := r.counter(r.Client.Namespace, synsResent)
+		opened := make(chan *lab.Traffic, 1)
 		go func() {
 			more, err := r.Start(t.Context(), lab.Load{To: r.addr, Silent: 50})
 			if err != nil {
@@ -94,7 +95,10 @@ func TestAgentKilledInMidMove(t *testing.T) {
 			}
 			opened <- more
 		}()
-		time.Sleep(200 * time.Millisecond)
+		r.Switch.Agent = nil // or the wait would fail because it has stopped
+		r.eventually("the connections to open, or a SYN to wait", func() bool {
+			return len(opened) > 0 || r.counter(r.Client.Namespace, synsResent) > resent
+		})
 		r.startAgent()
 		if more := <-opened; more != nil {
 			traffic = append(traffic, more)
@@ -162,8 +166,8 @@ func TestStateDirectoryLost(t *testing.T) {
 				must(t, harm(r.Switch.StateDir()))
 				r.set(changes[1].Server.Key(web), changes[1].Field, changes[1].Value)
 				r.startAgent()
-				s := r.await("the update to wait", func(s lab.Status) bool { return s.VIP.Status == "waiting" && s.SCT.IncompleteBins > 0 })
-				t.Log(s.VIP.Reason)
+				r.awaitAgent()
+				r.awaitLog("agent", "may carry unknown connections")
 				r.awaitPool(changes[1].After)
 				r.change(changes[2])
 				r.unbroken(traffic)

@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/prism-lb/prism/internal/agent/admin"
 	"github.com/prism-lb/prism/internal/core"
 	"github.com/prism-lb/prism/internal/dev/bmv2"
 	"github.com/prism-lb/prism/internal/dev/lab"
@@ -39,15 +40,12 @@ type setup struct {
 	noRoutes bool // SONiC's route and neighbour tables are empty
 	embedded bool // the agent runs the XDP switch itself
 	proxied  bool // P4Runtime goes through a proxy
+	released bool // the agent and the switch begin as the first release's
 	without  core.Safeguard
 }
 
 var (
 	shortLinger = []string{"close_linger_s", "1"}
-
-	// Two cores can report a close out of order, which leaves a suspect for a whole
-	// idle_timeout. suspectsEnd lets a test outwait that, and still keep connections silent.
-	suspectsEnd = []string{"idle_timeout", "90"}
 
 	// keepsTerms is traffic that keeps the promise's terms under relearnSoon, even
 	// if the machine stalls for a second.
@@ -65,6 +63,8 @@ type rig struct {
 	t     *testing.T
 	addr  netip.AddrPort // of web
 	proxy *proxy
+	// The binaries that startAgent and startPlane run.
+	agentBinary, planeBinary string
 }
 
 func start(t *testing.T, s setup) *rig {
@@ -92,13 +92,17 @@ func newRig(t *testing.T, s setup) *rig {
 	if s.network.BMv2 {
 		need.P4Tool(t, bmv2.Program)
 	}
+	binary := prism
+	if s.released {
+		binary = release(t) // before any test runs in parallel, since building takes the whole machine
+	}
 	s.cost.reserve(t)
 	s.network.Servers = cmp.Or(s.network.Servers, 5)
 	s.serving, s.mode = cmp.Or(s.serving, s.network.Servers-1), cmp.Or(s.mode, "nat")
 	l, err := lab.New(s.network)
 	must(t, err)
 	t.Cleanup(l.Close)
-	r := &rig{Lab: l, setup: s, t: t, addr: s.family.VIP(1)}
+	r := &rig{Lab: l, setup: s, t: t, addr: s.family.VIP(1), agentBinary: binary, planeBinary: binary}
 	t.Cleanup(r.explainFailure)
 	return r
 }
@@ -136,7 +140,7 @@ func (r *rig) deploy() {
 
 func (r *rig) startPlane() {
 	r.t.Helper()
-	must(r.t, r.Switch.StartPlane(r.t.Context(), prism))
+	must(r.t, r.Switch.StartPlane(r.t.Context(), r.planeBinary))
 }
 
 func (r *rig) startAgent() {
@@ -147,7 +151,7 @@ func (r *rig) startAgent() {
 	} else if r.proxied {
 		target = r.proxy.address
 	}
-	cmd := r.Switch.AgentCommand(prism, target)
+	cmd := r.Switch.AgentCommand(r.agentBinary, target)
 	cmd.Env = append(os.Environ(), fmt.Sprintf("%s=%d", withoutVar, r.without))
 	must(r.t, r.Switch.StartAgent(cmd))
 }
@@ -197,7 +201,33 @@ func (r *rig) server(name string) *lab.Server {
 func (r *rig) drain(name string) lab.Status {
 	r.t.Helper()
 	r.set(r.server(name).Key(web), "admin_status", "drain")
-	return r.await(name+" to lose its bins", func(s lab.Status) bool { return s.Settled() && s.DIPs[name].Bins == 0 })
+	return r.await(name+" to lose its bins", func(s lab.Status) bool { return moved(s) && s.DIPs[name].Bins == 0 })
+}
+
+// divert drains a server whose bins are incomplete, and waits until they are diverted.
+func (r *rig) divert(name string) lab.Status {
+	r.t.Helper()
+	r.set(r.server(name).Key(web), "admin_status", "drain")
+	return r.await(name+"'s bins to be diverted", func(s lab.Status) bool {
+		return s.Settled() && s.DIPs[name].Bins == 0 && s.Update.BinsDiverted > 0
+	})
+}
+
+// loseState starts the agent again without its state directory, so that it knows no connection.
+func (r *rig) loseState() {
+	r.t.Helper()
+	r.Switch.Agent.Kill()
+	must(r.t, os.RemoveAll(r.Switch.StateDir()))
+	r.startAgent()
+	r.awaitAgent()
+}
+
+// admin returns a client of the agent's socket.
+func (r *rig) admin() *admin.Client {
+	r.t.Helper()
+	agent, err := admin.Find(r.t.Context(), r.db(sonic.StateDB))
+	must(r.t, err)
+	return agent
 }
 
 // add puts a server in the pool.

@@ -83,6 +83,26 @@ func (r *rig) connectPinned() *lab.Conn {
 	return c
 }
 
+// spread opens and closes n connections, and counts them by server.
+func (r *rig) spread(n int) map[string]int {
+	r.t.Helper()
+	reached := map[string]int{}
+	for range n {
+		c := r.connect()
+		reached[c.Server]++
+		must(r.t, c.Finish())
+	}
+	return reached
+}
+
+// avoided requires that no new connection reaches a server.
+func (r *rig) avoided(name string) {
+	r.t.Helper()
+	if reached := r.spread(200); reached[name] > 0 {
+		r.t.Errorf("new connections still reach %s: %v", name, reached)
+	}
+}
+
 // checkAll requires that each connection is still on its server.
 func (r *rig) checkAll(conns []*lab.Conn) {
 	r.t.Helper()
@@ -105,6 +125,9 @@ func (r *rig) cannotConnect() {
 		r.t.Errorf("a new connection: %v", err)
 	}
 }
+
+// synsResent names the kernel's count of SYNs that were sent again.
+const synsResent = "TcpExtTCPSynRetrans"
 
 func (r *rig) counter(n *lab.Namespace, name string) int {
 	r.t.Helper()

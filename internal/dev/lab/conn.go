@@ -77,6 +77,20 @@ func (c *Conn) Finish() error {
 	return c.Close()
 }
 
+// FinishAtOnce is a last Check, after which both ends close without waiting for
+// the other, as in HTTP with "Connection: close".
+func (c *Conn) FinishAtOnce() error {
+	err := c.send(askLast)
+	if err == nil {
+		err = c.readName()
+	}
+	if err != nil {
+		c.Abort()
+		return err
+	}
+	return c.Close()
+}
+
 // Abort closes the connection with a RST.
 func (c *Conn) Abort() { abort(c.TCPConn) }
 
