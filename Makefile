@@ -4,7 +4,7 @@ VERSION ?= $(shell scripts/version.sh)
 ARGS ?=
 export VERSION
 
-.PHONY: build demo test lint image bench fuzz p4 generate clean help
+.PHONY: build demo test race lint image bench fuzz p4 generate clean help
 
 build: ## build bin/prism
 	@scripts/build.sh bin/prism
@@ -16,6 +16,10 @@ demo: build ## change a pool under real TCP, in network namespaces (ARGS="--seco
 test: ## run every test, as root where sudo allows (ARGS go to go test)
 	@scripts/deps.sh test || [ "$$(id -u)" != 0 ] # without root, a test that lacks a package is skipped
 	@scripts/test.sh $(ARGS)
+
+race: ## run the race detector on the agent and its parts (ARGS go to go test)
+	@scripts/deps.sh test || [ "$$(id -u)" != 0 ]
+	@ONLY='/internal/(agent|core|health|sonic|dataplane/p4[a-z]*)(/|$$)' scripts/test.sh -race $(ARGS)
 
 lint: ## run gofmt, golangci-lint, flake8, mypy and shellcheck
 	@scripts/deps.sh lint

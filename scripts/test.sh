@@ -2,6 +2,7 @@
 # Usage: test.sh [GO TEST FLAGS]
 # Runs every test. Packages that put real TCP through namespaces go last and one
 # at a time, so that no other test takes the cores from them.
+# ONLY, if set, is a regular expression that picks the packages.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 PATH=$PATH:/usr/local/sbin:/usr/sbin:/sbin
@@ -21,13 +22,13 @@ if ((EUID != 0)); then
 	fi
 fi
 
-packages=$(go list ./...)
+packages=$(go list ./... | grep -E "${ONLY:-.}")
 real_tcp='/prism/(internal/dev/(lab|demo|bench)|test|docker|sonic-vs)(/|$)'
 mapfile -t tcp < <(grep -E "$real_tcp" <<<"$packages")
 mapfile -t rest < <(grep -vE "$real_tcp" <<<"$packages")
 
 # Go's cache of results cannot see the scripts and models that tests run in other processes.
 status=0
-"${go[@]}" test -count=1 "$@" "${rest[@]}" || status=$?
-"${go[@]}" test -count=1 -p 1 "$@" "${tcp[@]}" || status=$?
+((${#rest[@]} == 0)) || "${go[@]}" test -count=1 "$@" "${rest[@]}" || status=$?
+((${#tcp[@]} == 0)) || "${go[@]}" test -count=1 -p 1 "$@" "${tcp[@]}" || status=$?
 exit "$status"
