@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/prism-lb/prism/internal/config/schema"
+	"github.com/prism-lb/prism/internal/dev/agenttest"
 	"github.com/prism-lb/prism/internal/dev/redistest"
 	"github.com/prism-lb/prism/internal/sonic/statedb"
 	"github.com/prism-lb/prism/pkg/sonic"
@@ -168,5 +169,21 @@ func TestCommandsThatRunTheBinary(t *testing.T) {
 		if r := s.sonic(c.line); r.Code != c.code || !strings.Contains(r.Out+r.Err, c.want) {
 			t.Errorf("%s: got %+v, want code %d and %s", c.line, r, c.code, c.want)
 		}
+	}
+}
+
+func TestVIPAddAsksTheAgentForRoom(t *testing.T) {
+	t.Parallel()
+	r := agenttest.New(t)
+	s := sessionOn(t, r.Redis)
+	r.Start()
+	r.Fragment()
+	s.env["CONTAINER_STATE"] = "running"
+	if got := s.sonic("config prism vip add big 10.201.0.1:80 --bins 65000"); got.Code != 1 || !strings.Contains(got.Err, "fragmented") || s.rows()["PRISM_VIP|big"] != nil {
+		t.Errorf("got %+v, and the row %v", got, s.rows()["PRISM_VIP|big"])
+	}
+	got := s.sonic("config prism vip add --idle-timeout 1m small 10.201.0.2:80 --bins 500")
+	if row := fmt.Sprint(s.rows()["PRISM_VIP|small"]); got.Code != 0 || row != "map[address:10.201.0.2 bins:500 idle_timeout:60 port:80]" {
+		t.Errorf("got %+v, and the row %s", got, row)
 	}
 }

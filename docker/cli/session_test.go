@@ -38,12 +38,14 @@ type session struct {
 }
 
 // newSession starts with the container stopped. To try another Click, put it on PYTHONPATH.
-func newSession(t *testing.T) *session {
+func newSession(t *testing.T) *session { return sessionOn(t, redistest.Start(t)) }
+
+func sessionOn(t *testing.T, server *localredis.Server) *session {
 	python := need.Program(t, "/usr/bin/python3")
 	if exec.Command(python, "-c", "import importlib.util as u; assert all(map(u.find_spec, ['click', 'redis', 'tabulate']))").Run() != nil {
 		need.Missing(t, "python3-click, python3-redis and python3-tabulate")
 	}
-	s := &session{Server: redistest.Start(t), t: t}
+	s := &session{Server: server, t: t}
 	bin, err := filepath.Abs("testdata/bin")
 	s.must(err)
 	self, err := os.Executable()

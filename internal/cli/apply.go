@@ -41,7 +41,7 @@ func newApplyCommand(a *app) *cobra.Command {
 		}
 		return a.edit(cmd.Context(), func(dbs edit.Databases, e *edit.Edit) error {
 			e.Replace(f)
-			if err := checkEdit(cmd, e, *force); err != nil {
+			if err := a.checkEdit(cmd, e, *force); err != nil {
 				return fmt.Errorf("nothing was changed:\n%w", err)
 			}
 			report := applyReport{DryRun: *dryRun, Changes: e.Changes()}
@@ -74,13 +74,9 @@ func readConfigFile(path, stdinName string, stdin io.Reader) (*file.File, error)
 	return file.Read(path, f)
 }
 
-// forecast asks the agent what an edit would do. Without an agent there is none.
+// forecast is the preview that a dry run prints. Without an agent there is none.
 func (a *app) forecast(cmd *cobra.Command, e *edit.Edit) (*admin.Preview, error) {
-	var preview admin.Preview
-	agent, err := a.agent(cmd.Context())
-	if err == nil {
-		preview, err = agent.Preview(cmd.Context(), e.Rows())
-	}
+	preview, err := a.preview(cmd.Context(), e)
 	if errors.Is(err, admin.ErrNoAgent) {
 		cmd.PrintErrln("Note: no forecast of bins and pins, because", err)
 		return nil, nil

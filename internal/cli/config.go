@@ -2,11 +2,14 @@ package cli
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"maps"
 	"slices"
 
 	"github.com/spf13/cobra"
 
+	"github.com/prism-lb/prism/internal/agent/admin"
 	"github.com/prism-lb/prism/internal/config/edit"
 	"github.com/prism-lb/prism/internal/config/schema"
 	"github.com/prism-lb/prism/pkg/sonic"
@@ -144,7 +147,7 @@ func (r *editRun) makeEdit(c editCommand) {
 			if err := c.change(r); err != nil {
 				return err
 			}
-			if err := checkEdit(cmd, e, r.force); err != nil {
+			if err := r.app.checkEdit(cmd, e, r.force); err != nil {
 				return err
 			}
 			if err := e.Commit(cmd.Context(), r.force); err != nil {
@@ -177,10 +180,45 @@ func (a *app) edit(ctx context.Context, use func(edit.Databases, *edit.Edit) err
 	return use(dbs, e)
 }
 
-func checkEdit(cmd *cobra.Command, e *edit.Edit, force bool) error {
+func (a *app) checkEdit(cmd *cobra.Command, e *edit.Edit, force bool) error {
 	notes, err := e.Check(cmd.Context(), force)
+	if err == nil {
+		err = a.checkRoom(cmd, e)
+	}
+	if err != nil {
+		return err
+	}
 	for _, note := range notes {
 		cmd.PrintErrln("Note:", note)
 	}
-	return err
+	return nil
+}
+
+// checkRoom refuses a new VIP whose bins do not fit in the ecmp table. Only the
+// agent knows where the table has gaps, so without its answer the edit goes on.
+func (a *app) checkRoom(cmd *cobra.Command, e *edit.Edit) error {
+	added := e.NewVIPs()
+	if len(added) == 0 {
+		return nil
+	}
+	preview, err := a.preview(cmd.Context(), e)
+	if err != nil && !errors.Is(err, admin.ErrNoAgent) {
+		cmd.PrintErrln("Note: room for the new bins was not checked, because", err)
+	}
+	var refusals []error
+	for _, f := range preview.VIPs {
+		if f.NoRoom && slices.Contains(added, f.VIP) {
+			refusals = append(refusals, fmt.Errorf("VIP %s: %s", f.VIP, f.Refusal))
+		}
+	}
+	return errors.Join(refusals...)
+}
+
+// preview asks the agent what an edit would do.
+func (a *app) preview(ctx context.Context, e *edit.Edit) (admin.Preview, error) {
+	agent, err := a.agent(ctx)
+	if err != nil {
+		return admin.Preview{}, err
+	}
+	return agent.Preview(ctx, e.Rows())
 }

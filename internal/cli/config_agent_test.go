@@ -77,3 +77,26 @@ func TestOnlyForceCuts(t *testing.T) {
 		t.Errorf("the VIP is still %s", status)
 	}
 }
+
+func TestVIPThatFindsNoRoomIsRefused(t *testing.T) {
+	t.Parallel()
+	r := agenttest.New(t)
+	stop := r.Start()
+	r.Fragment()
+	s := configShell{r.Redis, t}
+	const add = "config vip add big 10.201.0.1:80 --bins 65000"
+	withBig := strings.Replace(s.run("export", "", 0, "vips:\n"), "vips:\n", "vips:\n  big: {address: 10.201.0.1, port: 80, bins: 65000}\n", 1)
+	s.run(add, "", exitFailure, "fragmented")
+	s.run("apply - --dry-run", withBig, exitFailure, "fragmented")
+	s.run("apply -", withBig, exitFailure, "fragmented")
+	if r.Config.Exists(t.Context(), "PRISM_VIP|big").Val() > 0 {
+		t.Fatal("the refused VIP was written")
+	}
+	s.run("config vip add fits 10.201.0.2:80 --bins 62000", "", 0, "")
+
+	stop()
+	s.run(add, "", 0, "")
+	r.Start()
+	r.Await("PRISM_VIP_TABLE|big", "status", "error")
+	s.run("config vip add small 10.201.0.3:80", "", 0, "") // another VIP's lack of room is not in its way
+}

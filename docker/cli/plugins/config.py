@@ -36,7 +36,8 @@ ports = subgroup('port', 'Set P4 port numbers')
 
 
 @edit_command(vips, 'add', 'config prism vip add web 10.200.0.1:80', argument('name'),
-              argument('endpoint', metavar='ADDRESS:PORT'), *field_options(VIP, without='address'), FORCE_SHAPE, *WAIT)
+              argument('endpoint', metavar='ADDRESS:PORT'), *field_options(VIP, without='address'), FORCE_SHAPE, *WAIT,
+              asks_agent=True)
 def vip_add(edit: Edit, name: str, endpoint: str) -> None:
     """Add a service"""
     edit.endpoint(endpoint)

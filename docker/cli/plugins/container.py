@@ -15,10 +15,19 @@ def flags(**given: Any) -> list[str]:
             for name, value in given.items() if value]
 
 
+def inspect_container() -> subprocess.CompletedProcess[str]:
+    """Prints whether the container runs, and its image."""
+    return subprocess.run(['docker', 'inspect', '--type', 'container', '--format', '{{.State.Running}} {{.Image}}',
+                           CONTAINER], capture_output=True, text=True)
+
+
+def container_runs() -> bool:
+    return inspect_container().stdout.startswith('true ')
+
+
 def run_prism(args: Sequence[str], stdin: Optional[IO[bytes]] = None, needs_agent: bool = True) -> None:
     """Runs the prism binary and exits with its code. With the container stopped, a throwaway one may stand in."""
-    found = subprocess.run(['docker', 'inspect', '--type', 'container', '--format', '{{.State.Running}} {{.Image}}',
-                            CONTAINER], capture_output=True, text=True)
+    found = inspect_container()
     running, _, image = found.stdout.strip().partition(' ')
     # Only through a terminal does Ctrl-C reach the program in the container.
     terminal = ['--tty'] if not stdin and all(f.isatty() for f in (sys.stdin, sys.stdout, sys.stderr)) else []

@@ -8,7 +8,7 @@ import utilities_common.cli as clicommon
 from utilities_common.db import Db
 
 from .commands import command, completion, flag, seconds
-from .container import flags, run_prism
+from .container import container_runs, flags, run_prism
 from .edit import Edit
 from .fields import DIP, FIELDS, POOL, SERVER_NAME, VIP
 from .rows import read_rows
@@ -54,8 +54,12 @@ def field_options(table: str, unset: bool = False, without: str = '') -> list[cl
     return options
 
 
-def edit_command(group: click.Group, name: str, example: str, *params: click.Parameter) -> Callable[[Any], None]:
-    """Makes a command of a function that takes an Edit and the command's own arguments."""
+def edit_command(group: click.Group, name: str, example: str, *params: click.Parameter,
+                 asks_agent: bool = False) -> Callable[[Any], None]:
+    """Makes a command of a function that takes an Edit and the command's own arguments.
+
+    Only the binary can ask the agent, so with asks_agent it takes the command over while the container runs.
+    """
     def attach(change: Any) -> None:
         @clicommon.pass_db
         def run(db: Db, unset: Sequence[str] = (), force: bool = False, wait: bool = False,
@@ -65,6 +69,11 @@ def edit_command(group: click.Group, name: str, example: str, *params: click.Par
             seconds('--timeout', timeout)  # a mistake must not let the change through
             fields = {name[6:]: given.pop(name) for name in list(given) if name.startswith('field_')}
             edit = Edit(db, {name: value for name, value in fields.items() if value is not None}, unset, force)
+            if asks_agent and container_runs():
+                options = [f'--{field.replace("_", "-")}={value}' for field, value in edit.fields.items()]
+                operands = [given[str(param.name)] for param in params if isinstance(param, click.Argument)]
+                run_prism(['config', str(group.name), name, *options, *flags(force=force, wait=wait, timeout=timeout),
+                           '--', *operands])
             change(edit, **given)
             edit.commit()
             if wait:

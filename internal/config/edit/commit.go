@@ -46,6 +46,17 @@ func (e *Edit) Changes() []Change {
 	return changes
 }
 
+// NewVIPs names the VIPs that the edit adds.
+func (e *Edit) NewVIPs() []string {
+	var names []string
+	for _, id := range e.Named() {
+		if id.Table == schema.VIP && e.before[id.Key()] == nil && e.after[id.Key()] != nil {
+			names = append(names, id.Name)
+		}
+	}
+	return names
+}
+
 // Commit writes the edit, all or nothing. With force, the agent may cut the
 // connections of the VIPs and servers that it names.
 func (e *Edit) Commit(ctx context.Context, force bool) error {

@@ -94,6 +94,24 @@ func (r *Rig) AddWeb(servers int) {
 	r.Set("PRISM_VIP|web", "address", Web.Addr().String(), "port", Web.Port(), "bins", 60)
 }
 
+// Fragment has the running agent leave gaps of at most 62,000 bins in the ecmp
+// table, with far more than that free in all. It adds 16 VIPs and deletes three.
+func (r *Rig) Fragment() {
+	r.t.Helper()
+	name := func(i int) string { return fmt.Sprintf("v%02d", i) }
+	for i := range 16 {
+		r.Set("PRISM_VIP|"+name(i), "address", fmt.Sprint("10.200.1.", 1+i), "port", 80, "bins", 62000)
+	}
+	r.AwaitRead()
+	for i := range 16 {
+		r.Await("PRISM_VIP_TABLE|"+name(i), "status", "waiting") // for a server, once it has its bins
+	}
+	for _, i := range []int{2, 6, 10} {
+		r.Config.Del(r.t.Context(), "PRISM_VIP|"+name(i))
+		r.Await("PRISM_VIP_TABLE|"+name(i), "status", "")
+	}
+}
+
 // Until waits for a condition.
 func (r *Rig) Until(what string, holds func() bool) {
 	r.t.Helper()
