@@ -143,16 +143,19 @@ func (b backend) Trace(ctx context.Context, name string, client netip.AddrPort) 
 	if link.target == nil {
 		return admin.Trace{}, errors.New("the agent has no target to read; see `prism show status`")
 	}
-	var entry *admin.Connection
+	var known trace.Known
 	err = b.ask(ctx, func(core *core.Balancer, now time.Duration) {
 		if c, ok := core.Lookup(now, name, client); ok {
-			entry = new(report.Connection(c))
+			known.Connection = new(report.Connection(c))
+		}
+		if vips[0].Update.BinsDiverted > 0 {
+			known.Bins = core.Bins(now, name)
 		}
 	})
 	if err != nil {
 		return admin.Trace{}, err
 	}
-	return trace.Follow(ctx, link.target, &vips[0], client, entry)
+	return trace.Follow(ctx, link.target, &vips[0], client, known)
 }
 
 func (b backend) Doctor(ctx context.Context) ([]admin.Finding, error) {

@@ -52,7 +52,7 @@ type Bin struct {
 	VIP string `json:"vip"`
 	Bin int    `json:"bin"`
 	DIP string `json:"dip"`
-	// Status is steady, moving, incomplete or relearning.
+	// Status is steady, moving, incomplete, relearning or diverted.
 	Status      string `json:"status"`
 	MovingTo    string `json:"moving_to"`
 	Connections int    `json:"connections"`
@@ -73,6 +73,8 @@ type Trace struct {
 	Relearn   bool   `json:"relearning"`
 	Pinned    bool   `json:"pinned"`
 	UnderTest bool   `json:"under_test"` // the MCT counts its packets, and no more
+	// DivertedTo is the server that new connections get, if the bin is diverted.
+	DivertedTo string `json:"diverted_to"`
 	// DIP is the server that a packet reaches now. The rest of this group
 	// describes it, and is empty with it if the packet is dropped.
 	DIP     string `json:"dip"`
@@ -121,6 +123,7 @@ type Forecast struct {
 	Pins    int    `json:"pins"`    // that their connections would take
 	Cut     int    `json:"cut"`     // connections of servers that would be set down
 	Refusal string `json:"refusal"` // why a change would not be made, if so
+	NoRoom  bool   `json:"no_room"` // the refusal is of a new VIP, whose bins do not fit in the ecmp table
 }
 
 // request has the arguments of every call.

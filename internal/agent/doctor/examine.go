@@ -49,7 +49,7 @@ func Examine(ctx context.Context, a Agent) []admin.Finding {
 	if a.Ports == nil {
 		a.Ports = xdp.Attached()
 	}
-	return slices.Concat(findings, a.kernel(), a.vips(), a.servers(), a.returnPath(), a.headroom(), a.tables(ctx))
+	return slices.Concat(findings, a.features(), a.kernel(), a.vips(), a.servers(), a.drains(), a.returnPath(), a.headroom(), a.tables(ctx))
 }
 
 func (a Agent) source() []admin.Finding {
@@ -81,20 +81,34 @@ func (a Agent) target() []admin.Finding {
 	return link.findings
 }
 
+// features warns only of what an upgrade brings. No P4 target has a lease.
+func (a Agent) features() []admin.Finding {
+	c := &check{name: "features"}
+	for _, feature := range a.View.Status.Unavailable {
+		if feature == "divert" {
+			c.warn(report.Lacking(feature), "restart `prism switch` from this release, or load this release's prism.p4")
+		} else {
+			c.inform(report.Lacking(feature))
+		}
+	}
+	return c.result("the target has every feature")
+}
+
 func (a Agent) vips() []admin.Finding {
 	c := &check{name: "vips"}
 	for _, v := range a.View.Status.VIPs {
 		name := v.Config.Name
 		switch {
 		case v.State == core.VIPError:
-			c.fail("VIP "+name+": "+v.Reason, "undo the change or fix the target; `prism show vips` follows it")
+			c.fail("VIP "+name+": "+v.Reason, "undo the change, or fix what the reason names; `prism show vips` follows it")
 		case !v.Serving && !v.Deleted && v.State != core.VIPUpdating:
 			c.fail("VIP "+name+" has no server that takes new connections", "add or enable one: `prism config dip add "+v.Config.Pool+" ADDRESS`")
-		case v.IncompleteBins > 0:
-			c.warn(fmt.Sprintf("VIP %s has %d incomplete bins, which cannot move", name, v.IncompleteBins),
-				"wait for them to be relearned, which takes idle_timeout at most; `prism show bins "+name+"` has the times")
 		case v.State == core.VIPWaiting:
 			c.warn("VIP "+name+" waits: "+v.Reason, "it goes on by itself once that has passed; `prism show connections "+name+"` lists what is left")
+		case v.IncompleteBins > 0:
+			c.warn(fmt.Sprintf("VIP %s has %d incomplete bins, %d of them diverted; a drain does not end before its server's bins are relearned",
+				name, v.IncompleteBins, v.Update.BinsDiverted),
+				"wait, or shorten the VIP's relearn_timeout; `prism show bins "+name+"` has the times")
 		}
 	}
 	return c.result("%d configured, and each is served", len(a.View.Status.VIPs))

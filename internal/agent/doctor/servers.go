@@ -42,6 +42,19 @@ func (a Agent) servers() []admin.Finding {
 	return c.result("%d should serve, and none is known to be unreachable", count)
 }
 
+// drains says why each drain is not over. That is no fault, however long it takes.
+func (a Agent) drains() []admin.Finding {
+	c := &check{name: "drains"}
+	for _, v := range a.View.Status.VIPs {
+		for _, d := range v.DIPs {
+			if d.State == core.DIPDraining {
+				c.inform(fmt.Sprintf("%s of VIP %s is draining: %s", d.Name, v.Config.Name, d.Reason))
+			}
+		}
+	}
+	return c.result("no server is draining")
+}
+
 func kernelRoute(to netip.Addr) error {
 	_, err := netlink.RouteGet(to.AsSlice())
 	return err

@@ -4,6 +4,8 @@
 package metrics
 
 import (
+	"slices"
+	"strings"
 	"sync/atomic"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -58,7 +60,16 @@ func (e emitter) agent(r *reading) {
 	e.counter("pins_total", "Pins written.", t.Pinned)
 	e.counter("moved_bins_total", "Bins that changed server.", t.BinsMoved)
 	e.counter("dropped_syns_total", "Held SYNs dropped past the cap.", t.DroppedSYNs)
+	e.counter("diverted_syns_total", "Held SYNs that were pinned to the next server of a diverted bin.", t.DivertedSYNs)
+	e.counter("lease_lapses_total", "Times that the switch stopped holding SYNs for an absent agent.", t.Lapses)
 	e.counter("write_errors_total", "Writes that the target refused.", t.WriteErrors)
+	for reason, n := range t.Removed {
+		e.counter("removed_connections_total", "Connections removed from the SCT.", n, "reason", core.Reason(reason).String())
+	}
+	lacking := strings.Split(a.Unavailable, ",")
+	for _, feature := range []string{"divert", "lease"} {
+		e.gauge("feature_unavailable", "Whether the target lacks a feature.", flag(slices.Contains(lacking, feature)), "feature", feature)
+	}
 	for reason, packets := range r.Drops {
 		if statedb.Dropped(reason) {
 			e.counter("dropped_packets_total", "Packets that the data plane dropped.", packets, "reason", reason)
@@ -95,10 +106,11 @@ func (e emitter) vips(r *reading) {
 		e.counter("vip_bytes_total", "Bytes from the VIP's clients.", v.Bytes, "vip", v.Name)
 	}
 	for _, s := range r.SCTs {
-		e.gauge("vip_incomplete_bins", "Bins that cannot move until they are relearned.", float64(s.IncompleteBins), "vip", s.VIP)
+		e.gauge("vip_incomplete_bins", "Bins that may carry unknown connections.", float64(s.IncompleteBins), "vip", s.VIP)
 	}
 	for _, u := range r.Updates {
-		e.gauge("vip_bins_left", "Bins that are still to move.", float64(u.BinsLeft), "vip", u.VIP)
+		e.gauge("vip_bins_left", "Bins that have neither moved nor been diverted yet.", float64(u.BinsLeft), "vip", u.VIP)
+		e.gauge("vip_bins_diverted", "Bins that send only new connections to their next server.", float64(u.BinsDiverted), "vip", u.VIP)
 	}
 }
 
@@ -108,6 +120,7 @@ func (e emitter) dips(r *reading) {
 		e.gauge("dip_status", "1, with the server's status.", 1, "vip", d.VIP, "dip", d.Name, "status", d.Status)
 		e.gauge("dip_bins", "The server's bins.", float64(d.Bins), labels...)
 		e.gauge("dip_connections", "The server's tracked connections.", float64(d.Connections), labels...)
+		e.gauge("dip_drain_left_seconds", "How long the server's drain lasts if no further packet comes.", float64(d.DrainLeft), labels...)
 		e.counter("dip_packets_total", "Packets sent to the server.", d.Packets, labels...)
 		e.counter("dip_bytes_total", "Bytes sent to the server.", d.Bytes, labels...)
 	}

@@ -65,6 +65,8 @@ func Matcher(f admin.Filter) (func(core.Connection) bool, error) {
 func Bin(vip string, b core.BinStatus) admin.Bin {
 	status := "steady"
 	switch {
+	case b.Diverted:
+		status = "diverted"
 	case b.Relearning:
 		status = "relearning"
 	case b.Incomplete:
@@ -82,7 +84,7 @@ func Bin(vip string, b core.BinStatus) admin.Bin {
 func Preview(forecasts []core.Forecast, s *core.Status) admin.Preview {
 	p := admin.Preview{VIPs: []admin.Forecast{}, MCTFree: max(s.PinCapacity-s.Pins, 0)}
 	for _, f := range forecasts {
-		p.VIPs = append(p.VIPs, admin.Forecast{VIP: f.VIP, Bins: f.Bins, Pins: f.Pins, Cut: f.Cut, Refusal: f.Refusal})
+		p.VIPs = append(p.VIPs, admin.Forecast{VIP: f.VIP, Bins: f.Bins, Pins: f.Pins, Cut: f.Cut, Refusal: f.Refusal, NoRoom: f.NoRoom})
 		p.Bins, p.Pins, p.Cut = p.Bins+f.Bins, p.Pins+f.Pins, p.Cut+f.Cut
 	}
 	p.Fits = p.Pins <= p.MCTFree

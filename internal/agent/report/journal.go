@@ -19,15 +19,18 @@ type Journal struct {
 	Log logrus.FieldLogger
 
 	agent    statedb.Agent
-	vips     map[string]vipNote
+	lacking  string // the target's unavailable features
+	vips     map[string]loggedVIP
 	dips     []statedb.DIP
 	totals   core.Totals
 	totalsAt time.Time
 }
 
-type vipNote struct {
+// loggedVIP is what the log has last said of a VIP.
+type loggedVIP struct {
 	status     string
 	finished   int // the serial of the last update that was logged
+	diverted   int // the serial of the last update whose diverting was logged
 	incomplete bool
 }
 
@@ -40,6 +43,7 @@ func (j *Journal) Note(r *statedb.Report, v *View) {
 	if !v.Settled() || !v.Connected {
 		return
 	}
+	j.noteFeatures(r, v)
 	j.noteVIPs(r)
 	j.noteDIPs(r)
 	j.noteLosses(v)
@@ -59,12 +63,40 @@ func (j *Journal) status(subject, status, reason string) {
 	}
 }
 
+// Lacking says what it means that a target lacks a feature.
+func Lacking(feature string) string {
+	switch feature {
+	case "divert":
+		return "the target cannot divert, so a change waits for incomplete bins to be relearned"
+	case "lease":
+		return "the target has no lease, so a SYN on a held bin or a pin waits while no agent runs"
+	}
+	return "the target lacks the feature " + feature
+}
+
+func (j *Journal) noteFeatures(r *statedb.Report, v *View) {
+	if r.Agent.Unavailable == j.lacking {
+		return
+	}
+	if j.lacking = r.Agent.Unavailable; j.lacking == "" {
+		j.Log.Info("the target has every feature now")
+	}
+	for _, feature := range v.Status.Unavailable {
+		j.Log.Warn(Lacking(feature))
+	}
+}
+
 func (j *Journal) noteVIPs(r *statedb.Report) {
-	notes := make(map[string]vipNote, len(r.VIPs))
+	notes := make(map[string]loggedVIP, len(r.VIPs))
 	for i, vip := range r.VIPs {
 		note, u, sct := j.vips[vip.Name], r.Updates[i], r.SCTs[i]
 		delete(j.vips, vip.Name)
-		if u.Serial != note.finished && u.BinsLeft == 0 {
+		switch {
+		case u.BinsLeft > 0:
+		case u.BinsDiverted > 0 && u.Serial != note.diverted:
+			note.diverted = u.Serial
+			j.Log.Infof("VIP %s: diverted %d incomplete bins; new connections follow the change, and the bins move once they are relearned", vip.Name, u.BinsDiverted)
+		case u.BinsDiverted == 0 && u.Serial != note.finished:
 			note.finished = u.Serial
 			j.Log.Infof("VIP %s: moved %d bins and pinned %d connections in %d ms", vip.Name, u.BinsMoved, u.Pinned, u.Duration)
 		}
@@ -72,7 +104,7 @@ func (j *Journal) noteVIPs(r *statedb.Report) {
 			j.status("VIP "+vip.Name, vip.Status, vip.Reason)
 		}
 		if sct.IncompleteBins > 0 && !note.incomplete {
-			j.Log.Warnf("VIP %s: %d bins may carry unknown connections, and do not move until they are relearned", vip.Name, sct.IncompleteBins)
+			j.Log.Warnf("VIP %s: %d bins may carry unknown connections, and are being relearned; a drain of their servers ends only after that", vip.Name, sct.IncompleteBins)
 		} else if sct.IncompleteBins == 0 && note.incomplete {
 			j.Log.Infof("VIP %s: every bin is complete again", vip.Name)
 		}
@@ -119,5 +151,6 @@ func (j *Journal) noteLosses(v *View) {
 	warn(now.LostEvents-was.LostEvents, "%d of the target's events were lost")
 	warn(now.Refused-was.Refused, "%d connections were not tracked, because the connection table is full; raise max_connections")
 	warn(now.DroppedSYNs-was.DroppedSYNs, "%d held SYNs were dropped, because too many were waiting")
+	warn(now.Lapses-was.Lapses, "the agent's lease lapsed %d times: it was away for over a second, and the switch let SYNs follow the tables as they stood")
 	warn(now.Cut-was.Cut, "%d connections were cut by a failed server, a drain's deadline or --force")
 }

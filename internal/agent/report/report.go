@@ -50,6 +50,7 @@ func (b *Builder) Build(agent statedb.Agent, v *View, traffic *Traffic) *statedb
 	agent.MCTEntries, agent.MCTTests, agent.MCTCapacity = s.Pins, s.Tests, s.PinCapacity
 	agent.Events, agent.LostEvents, agent.Untracked, agent.Cut = t.Events, t.LostEvents, t.Refused, t.Cut
 	agent.HeldSYNs, agent.DroppedSYNs, agent.WriteErrors = t.HeldSYNs, t.DroppedSYNs, t.WriteErrors
+	agent.DivertedSYNs, agent.LeaseLapses, agent.Unavailable = t.DivertedSYNs, t.Lapses, strings.Join(s.Unavailable, ",")
 	r := &statedb.Report{Agent: agent, Drops: traffic.drops, Pins: b.pins(v)}
 
 	if r.Partial = !v.Settled(); v.Source == nil {
@@ -101,6 +102,7 @@ func dipRow(v *core.VIPStatus, d *core.DIPStatus, pool config.Pool, traffic *Tra
 		VIP: v.Config.Name, Name: d.Name, Status: string(d.State), Reason: d.Reason,
 		Pool: v.Config.Pool, Address: d.Addr.Addr().String(), Port: d.Addr.Port(), AdminStatus: statedb.AdminDeleted,
 		Bins: d.Bins, Connections: d.Connections, Pinned: d.Pinned, Packets: sent.Packets, Bytes: sent.Bytes,
+		DrainLeft: secondsUp(d.DrainLeft),
 	}
 	if c, ok := Row(pool, d.Name); ok {
 		row.Weight, row.AdminStatus = int(c.Weight), string(c.AdminStatus)
@@ -130,7 +132,7 @@ func sctRow(v *core.VIPStatus) statedb.SCT {
 func updateRow(v *core.VIPStatus) statedb.Update {
 	u := v.Update
 	return statedb.Update{
-		VIP: v.Config.Name, Serial: u.Serial, BinsMoved: u.BinsMoved, BinsLeft: u.BinsLeft,
+		VIP: v.Config.Name, Serial: u.Serial, BinsMoved: u.BinsMoved, BinsDiverted: u.BinsDiverted, BinsLeft: u.BinsLeft,
 		Pinned: u.Pinned, Rounds: u.Rounds, HeldSYNs: u.HeldSYNs, Duration: u.Duration.Milliseconds(),
 	}
 }

@@ -19,11 +19,25 @@ type Tables interface {
 	Lookup(ctx context.Context, key pipeline.Entry) (pipeline.Entry, error)
 }
 
+// Known is what the agent knows, and the target's tables do not say.
+type Known struct {
+	Connection *admin.Connection // the client's entry in the SCT, or nil
+	Bins       []core.BinStatus  // the VIP's bins; nil will do if none is diverted
+}
+
+// divertedTo returns the server that gets a bin's new connections in place of its owner, or "".
+func (k Known) divertedTo(bin int) string {
+	if bin < len(k.Bins) && k.Bins[bin].Diverted {
+		return k.Bins[bin].MovingTo
+	}
+	return ""
+}
+
 // Follow says where the target sends a client's packets. The core's view of the
-// VIP lends only its address and the servers' names; entry is the SCT's, or nil.
-func Follow(ctx context.Context, tables Tables, v *core.VIPStatus, client netip.AddrPort, entry *admin.Connection) (admin.Trace, error) {
+// VIP lends only its address and the servers' names.
+func Follow(ctx context.Context, tables Tables, v *core.VIPStatus, client netip.AddrPort, known Known) (admin.Trace, error) {
 	addr := netip.AddrPortFrom(v.Config.Address, v.Config.Port)
-	t := admin.Trace{VIP: v.Config.Name, Address: addr.String(), Client: client.String(), Connection: entry}
+	t := admin.Trace{VIP: v.Config.Name, Address: addr.String(), Client: client.String(), Connection: known.Connection}
 	if client.Addr().Is4() != addr.Addr().Is4() {
 		return t, fmt.Errorf("%v cannot be a client of %v: they are of different address families", client, addr)
 	}
@@ -39,6 +53,9 @@ func Follow(ctx context.Context, tables Tables, v *core.VIPStatus, client netip.
 	pin, inMCT := lookup(r, pipeline.Pin{Sig: sig})
 	t.Signature, t.Bin, t.BinID = sig.String(), int(id-vip.BinBase), uint32(id)
 	t.BinDIP, t.Held, t.Relearn = name(v, bin.DIP), bin.Hold, bin.Relearn
+	if bin.Hold {
+		t.DivertedTo = known.divertedTo(t.Bin)
+	}
 	t.Pinned, t.UnderTest = pin.DIP != 0, inMCT && pin.DIP == 0
 
 	chosen, how := bin.DIP, "by its bin"
@@ -59,6 +76,8 @@ func Follow(ctx context.Context, tables Tables, v *core.VIPStatus, client netip.
 	t.Verdict = "forwarded to " + t.DIP + " " + how
 	if vip.Closed {
 		t.Verdict += "; a SYN is dropped, since the VIP takes no new connections"
+	} else if t.DivertedTo != "" && !t.Pinned {
+		t.Verdict += "; a new connection is diverted to " + t.DivertedTo
 	}
 	return t, r.err
 }

@@ -32,7 +32,9 @@ func Trace(t admin.Trace) *Page {
 	form.field("Client", t.Client)
 	if t.Signature != "" {
 		bin := fmt.Sprintf("%d, owned by %s", t.Bin, cmp.Or(t.BinDIP, "no server"))
-		if t.Held {
+		if t.DivertedTo != "" {
+			bin += "; its SYNs are held, and pinned to " + t.DivertedTo
+		} else if t.Held {
 			bin += "; its SYNs are held"
 		}
 		if t.Relearn {
