@@ -30,20 +30,33 @@ groups:
         annotations:
           summary: The SCT on {{ $labels.instance }} is over 80% full. Raise max_connections, or set syn_rate_limit.
 
-      # Relearning takes one idle_timeout, which is 15 minutes by default.
+      # Relearning takes one relearn_timeout, which is 15 minutes by default.
       - alert: PrismIncompleteBins
         expr: prism_vip_incomplete_bins > 0
         for: 20m
         labels: {severity: warning}
         annotations:
-          summary: VIP {{ $labels.vip }} keeps losing events, so {{ $value }} of its bins cannot move.
+          summary: VIP {{ $labels.vip }} keeps losing events, so {{ $value }} of its bins stay incomplete, and a drain may not end.
+
+      - alert: PrismChangeWaits
+        expr: prism_vip_bins_left > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A change of VIP {{ $labels.vip }} has not reached all new connections. `prism show vips` says why.
+
+      - alert: PrismAgentStalls
+        expr: increase(prism_lease_lapses_total[15m]) > 2
+        labels: {severity: warning}
+        annotations:
+          summary: The agent on {{ $labels.instance }} keeps leaving SYNs waiting for a second. Give it more CPU.
 
       - alert: PrismStuckDrain
         expr: prism_dip_status{status="draining"} == 1
         for: 1h
         labels: {severity: warning}
         annotations:
-          summary: Server {{ $labels.dip }} of VIP {{ $labels.vip }} has been draining for an hour.
+          summary: Server {{ $labels.dip }} of VIP {{ $labels.vip }} has been draining for an hour. `prism show dips` says why.
 
       - alert: PrismServerFailed
         expr: prism_dip_status{status="failed"} == 1
