@@ -179,7 +179,7 @@ func TestVIPAddAsksTheAgentForRoom(t *testing.T) {
 	r.Start()
 	r.Fragment()
 	s.env["CONTAINER_STATE"] = "running"
-	if got := s.sonic("config prism vip add big 10.201.0.1:80 --bins 65000"); got.Code != 1 || !strings.Contains(got.Err, "fragmented") || s.rows()["PRISM_VIP|big"] != nil {
+	if got := s.sonic("config prism vip add big 10.201.0.1:80 --bins 65000"); got.Code != 1 || !strings.Contains(got.Err, "no room for 65000 bins in a row") || s.rows()["PRISM_VIP|big"] != nil {
 		t.Errorf("got %+v, and the row %v", got, s.rows()["PRISM_VIP|big"])
 	}
 	got := s.sonic("config prism vip add --idle-timeout 1m small 10.201.0.2:80 --bins 500")

@@ -47,9 +47,17 @@ func TestMetrics(t *testing.T) {
 		text = scrape(address)
 		return strings.Contains(text, `prism_dip_status{dip="s1",status="draining",vip="web"} 1`)
 	})
+	if !regexp.MustCompile(`prism_dip_drain_left_seconds\{dip="s1",vip="web"\} [89]\d\d\n`).MatchString(text) {
+		t.Errorf("s1's drain should have about an idle_timeout left:\n%s", text)
+	}
 	if !strings.Contains(text, "\nprism_sct_entries 400\n") || strings.Contains(text, "198.18.") {
 		t.Errorf("the count is wrong, or a label names a client:\n%s", text)
 	}
+
+	r.End(conns)
+	r.Until("the metrics count the closed connections", func() bool {
+		return strings.Contains(scrape(address), `prism_removed_connections_total{reason="closed"} 400`)
+	})
 
 	names := regexp.MustCompile(`prism_[a-z_]+`)
 	manual := readDoc(t, "state.md")

@@ -43,7 +43,7 @@ func TestDamagedStateDirectory(t *testing.T) {
 	r.Start()
 	r.Until("the bins are relearned and have moved", func() bool {
 		r.Intact(conns)
-		return r.Field(dipRow(1), "bins") == "0"
+		return r.Field(dipRow(1), "bins") == "0" && r.Field("PRISM_UPDATE_TABLE|web", "bins_diverted") == "0"
 	})
 	r.Intact(conns)
 	if aside, _ := filepath.Glob(r.Options.StateDir + "/*.damaged"); len(aside) != 3 || r.Logged("unknown connections") == 0 {

@@ -86,9 +86,9 @@ func TestVIPThatFindsNoRoomIsRefused(t *testing.T) {
 	s := configShell{r.Redis, t}
 	const add = "config vip add big 10.201.0.1:80 --bins 65000"
 	withBig := strings.Replace(s.run("export", "", 0, "vips:\n"), "vips:\n", "vips:\n  big: {address: 10.201.0.1, port: 80, bins: 65000}\n", 1)
-	s.run(add, "", exitFailure, "fragmented")
-	s.run("apply - --dry-run", withBig, exitFailure, "fragmented")
-	s.run("apply -", withBig, exitFailure, "fragmented")
+	s.run(add, "", exitFailure, "no room for 65000 bins in a row")
+	s.run("apply - --dry-run", withBig, exitFailure, "no room for 65000 bins in a row")
+	s.run("apply -", withBig, exitFailure, "no room for 65000 bins in a row")
 	if r.Config.Exists(t.Context(), "PRISM_VIP|big").Val() > 0 {
 		t.Fatal("the refused VIP was written")
 	}

@@ -103,8 +103,9 @@ func TestRelearnTimeoutEndsADrainSooner(t *testing.T) {
 }
 
 func TestTraceOfADivertedBin(t *testing.T) {
-	r := start(t, setup{network: lab.Options{Servers: 2}, vip: []string{"bins", "10"}})
+	r := start(t, setup{network: lab.Options{Servers: 2}, vip: []string{"bins", "10"}, global: shortLinger})
 	old := r.connect()
+	r.awaitLinger() // or the switch may still have its events for the next agent
 	r.loseState()
 	r.add(r.Servers[1])
 	r.divert("s1")

@@ -84,6 +84,10 @@ func TestDrainWithTheSCTFullOfUnfinishedHandshakes(t *testing.T) {
 		slack = 6 * time.Second
 	)
 	r := start(t, setup{cost: idle, vip: []string{"idle_timeout", "15", "bins", "100"}, global: append([]string{"max_connections", fmt.Sprint(room)}, shortLinger...)})
+	// A drain's time holds if no further packet comes. By default a SYN-ACK is repeated for half a minute.
+	for _, s := range r.Servers {
+		must(t, s.Sysctl("net.ipv4.tcp_synack_retries=1"))
+	}
 	r.flood(unfinished)
 	r.await("the SCT to fill", func(s lab.Status) bool { return s.Agent.Untracked > 0 })
 	traffic := r.run(lab.Load{Long: talking, Interval: 100 * time.Millisecond})

@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/prism-lb/prism/internal/agent/embedded"
 	"github.com/prism-lb/prism/internal/core"
 	"github.com/prism-lb/prism/internal/dataplane/xdp"
 	"github.com/prism-lb/prism/internal/dev/lab"
@@ -113,10 +114,20 @@ func TestBurstOfDigestsLostBreaksWithoutRelearning(t *testing.T) {
 	r.broken(r.loseAllDigests())
 }
 
+// overQueue is more events than the switch's queue holds. That of a separate
+// switch is four times as large, so only the long form of a test fills it.
+func (r *rig) overQueue() int {
+	const eventSize = 20 // or more
+	if r.embedded {
+		return embedded.DefaultEventBuffer / eventSize
+	}
+	return xdp.DefaultEventBuffer / eventSize
+}
+
 // strayRSTs sends more RSTs than the event queue holds, over all bins, and returns how many.
 func (r *rig) strayRSTs() int {
 	r.t.Helper()
-	const count = xdp.DefaultEventBuffer / 20 // an event takes more room than that
+	count := r.overQueue()
 	injector, err := r.Client.Injector("eth0")
 	must(r.t, err)
 	defer func() { _ = injector.Close() }()
@@ -136,7 +147,7 @@ func TestStrayRSTsCrowdOutNoSYN(t *testing.T) {
 	for name, killed := range map[string]bool{"agent paused": false, "agent killed": true} {
 		t.Run(name, func(t *testing.T) {
 			const connections = 200
-			r := start(t, setup{cost: busy, embedded: !killed, global: append([]string{"syn_ack_timeout_ms", "500"}, shortLinger...)})
+			r := start(t, setup{cost: busy, embedded: !long, global: append([]string{"syn_ack_timeout_ms", "500"}, shortLinger...)})
 			if killed {
 				r.Switch.Agent.Kill()
 			} else {
@@ -168,7 +179,7 @@ func TestStrayRSTsCrowdOutNoSYN(t *testing.T) {
 }
 
 func TestEventQueueOverflowsWhileTheAgentIsAway(t *testing.T) {
-	r := start(t, setup{cost: busy, vip: relearnSoon})
+	r := start(t, setup{cost: busy, embedded: !long, vip: relearnSoon})
 	r.Switch.Agent.Kill()
 	w := r.tap(r.Client.Namespace, "eth0")
 	// The servers must not answer: their SYN-ACKs would draw RSTs.
@@ -176,7 +187,7 @@ func TestEventQueueOverflowsWhileTheAgentIsAway(t *testing.T) {
 		r.drop(s.Namespace, "input", "tcp sport 5000")
 	}
 	syn := frame(r.Client, pipetest.Packet{From: netip.AddrPortFrom(r.Client.Addr(r.family), 5000), To: r.addr, Flags: "S"})
-	for range xdp.DefaultEventBuffer / 20 {
+	for range r.overQueue() {
 		w.send(syn)
 	}
 	unseen := r.run(keepsTerms)

@@ -106,6 +106,44 @@ func TestFindings(t *testing.T) {
 	}
 }
 
+func TestDrainsAreExplainedAndAreNoFault(t *testing.T) {
+	t.Parallel()
+	r := agenttest.New(t)
+	r.AddWeb(13)
+	r.Start()
+	r.Settle()
+	r.Open(400)
+	for i := 2; i <= 13; i++ { // more than one check lists
+		r.Set(fmt.Sprint("PRISM_DIP|web|s", i), "admin_status", "drain")
+	}
+	r.Settle()
+	awaitClean(t, r, ofThisMachine...)
+	var details []string
+	for _, f := range doctor.Run(t.Context(), r.Redis.ConfigPath()) {
+		if f.Check == "drains" {
+			details = append(details, f.Detail)
+		}
+	}
+	if len(details) != 11 || !strings.Contains(details[0], "connections left, given up in 15m") || details[10] != "and 2 more" {
+		t.Errorf("doctor says %q", details)
+	}
+}
+
+func TestDivertedBinsAreNamed(t *testing.T) {
+	t.Parallel()
+	r := agenttest.New(t)
+	r.AddWeb(2)
+	stop := r.Start()
+	r.Settle()
+	r.Open(10)
+	stop()
+	r.Options.StateDir = t.TempDir()
+	r.Set("PRISM_DIP|web|s1", "admin_status", "drain")
+	r.Start()
+	awaitFinding(t, r, "vips", "60 incomplete bins, 30 of them diverted")
+	r.AwaitLog("diverted 30 incomplete bins")
+}
+
 func TestConfigDBNeedNotBeMarked(t *testing.T) {
 	r := agenttest.New(t)
 	r.Config.Del(t.Context(), sonic.InitializedKey)
