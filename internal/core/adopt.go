@@ -36,9 +36,6 @@ func (b *Balancer) Adopt(now time.Duration, s pipeline.Snapshot) {
 	}
 
 	b.plan.Adopt(s, used > 0)
-	for _, v := range b.plan.Placed() {
-		b.setPolicy(b.services[v.ID])
-	}
 	for bin := range used {
 		if b.serviceAt(bin) == nil {
 			b.clearBin(bin)
@@ -98,6 +95,7 @@ func (b *Balancer) adoptEntry(c *conn) bool {
 		r := b.addRecord(c, pins.Absent)
 		b.pins.Want(r, pins.Action(server))
 		b.pins.Schedule(r, 0)
+		r.Exposed = true
 		c.s.restoring++
 	}
 	return true

@@ -110,7 +110,7 @@ func (b *Balancer) Configure(now time.Duration, d Desired) {
 	b.maxEntries = cmp.Or(g.MaxConnections, b.options.MaxConnections)
 	b.plan.Configure(d)
 	for _, v := range b.plan.Placed() {
-		b.setPolicy(b.services[v.ID])
+		b.setPolicy(b.services[v.ID]) // the timers may have changed
 	}
 }
 

@@ -120,7 +120,7 @@ func (b *Balancer) reaches(c *conn) (now, next pipeline.DIPID) {
 // isStale reports whether an entry's connection has lost its server, as by a cut.
 func (b *Balancer) isStale(c *conn) bool {
 	now, next := b.reaches(c)
-	return c.server() != now && c.server() != next
+	return c.server() == 0 || c.server() != now && c.server() != next
 }
 
 // unpinned returns the number of a bin's entries that lack a confirmed pin.

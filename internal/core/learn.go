@@ -70,6 +70,9 @@ func (b *Balancer) apply(c *conn, e *pipeline.Event) {
 			return
 		}
 	}
+	if server == 0 {
+		return // a reply to a client whose packets reach no server
+	}
 	if in == tracker.SYNACK {
 		b.replied[server] = b.tick
 	}
@@ -180,9 +183,9 @@ func (b logSink) Apply(e *pipeline.Event) {
 	b.apply(&c, e)
 }
 
-// Unnumbered can at worst make a spare entry, and spares a missed connection's repeated SYN from being diverted.
+// Unnumbered can at worst keep an entry too long. It may be all that is seen of a missed connection.
 func (b logSink) Unnumbered(e *pipeline.Event) {
-	if c := b.find(e.Sig, e.Bin); c.slot == nil && c.n.Is(binstate.Untracked) {
+	if c := b.find(e.Sig, e.Bin); c.n.Is(binstate.Untracked) && !c.entry().Ending() {
 		b.apply(&c, e)
 	}
 }

@@ -74,7 +74,7 @@ func (b *Balancer) refence() {
 	b.mover.Review(b.now, true)
 	b.mover.Refence()
 	for r := range b.pins.Installed {
-		r.Exposed = r.Have.Steers()
+		r.Exposed, r.ReadAt = r.Have.Steers(), 0 // its counter is read again
 		b.pins.Schedule(r, b.now)
 	}
 }

@@ -17,8 +17,6 @@ const (
 	listenMargin = 2500 * time.Millisecond
 	// briefListen finds a download that still runs, in a bin that has dropped entries untested.
 	briefListen = 500 * time.Millisecond
-	// filterTime is how long the repeat filter hides a connection whose report was lost.
-	filterTime = time.Duration(pipeline.RepeatFilterSeconds * float64(time.Second))
 )
 
 // heardBy returns when every connection that was open at from, and sends a packet in
@@ -48,7 +46,7 @@ func (b *Balancer) allKnown(bin pipeline.BinID) bool {
 		return true
 	}
 	since := b.listen.Since(bin)
-	return !n.Is(binstate.Untracked) && since != 0 && b.verified(bin, tick.Up(max(since, n.LastLoss.Duration()+filterTime)+briefListen))
+	return !n.Is(binstate.Untracked) && since != 0 && b.verified(bin, tick.Up(since+briefListen))
 }
 
 // isBlocked reports whether a bin has to move, and could not at once.

@@ -6,6 +6,7 @@ import (
 	"github.com/prism-lb/prism/internal/core/binstate"
 	"github.com/prism-lb/prism/internal/core/mover"
 	"github.com/prism-lb/prism/internal/core/sct"
+	"github.com/prism-lb/prism/internal/core/tick"
 	"github.com/prism-lb/prism/internal/core/tracker"
 	"github.com/prism-lb/prism/internal/dataplane/pipeline"
 )
@@ -107,6 +108,10 @@ func (b *Balancer) reviewWaiting(s *service) {
 		if !n.Is(binstate.Blocked) {
 			n.Set(binstate.Blocked, true)
 			n.SweepBy(b.tick)
+		} else if b.isDraining(s, bin) {
+			n.SweepBy(b.tick + max(tick.Up(revisitUrgent), s.rest))
+		}
+		if why == unknown && !b.listen.On(bin) {
 			b.reviewListening(s, bin)
 		}
 		if why == unknown && b.features.Divert && !b.without(Diverting) && b.wantsDivert(bin) {

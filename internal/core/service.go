@@ -150,6 +150,8 @@ func (b plannerHost) Freed(v *planner.VIP) {
 	b.services[v.ID] = nil
 }
 
+func (b plannerHost) Reconfigured(v *planner.VIP) { b.setPolicy(b.services[v.ID]) }
+
 func (b plannerHost) Replanned(v *planner.VIP) { b.services[v.ID].moveAt, b.moves.due = 0, true }
 
 func (b plannerHost) Cut(id pipeline.DIPID) {

@@ -82,7 +82,7 @@ func (b *Balancer) nextDueBin() bool {
 		}
 		s := b.services[v.ID]
 		if s.connections() == 0 && s.untracked == 0 && b.listen.Idle() {
-			w.bins -= float64(v.End() - w.bin)
+			w.bins = max(w.bins-float64(v.End()-w.bin), 0)
 			w.bin = v.End()
 		}
 		for ; w.bin < v.End() && w.bins >= 1 && w.entries > 0; w.bin++ {
@@ -211,7 +211,7 @@ func (b *Balancer) reviewSuspect(c *conn, e tracker.Entry, verdict tracker.Verdi
 		holds = min(holds, max(end, b.tick+1)-b.tick)
 	}
 	switch {
-	case !listening && b.test(c, w.urgent || e.WasReset()):
+	case (!listening || verdict == tracker.Overdue) && b.test(c, w.urgent || e.WasReset()):
 	case verdict == tracker.Overdue:
 		c.n.Set(binstate.Unwatched, true)
 		b.retire(c, Unwatched)

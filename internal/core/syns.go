@@ -72,6 +72,7 @@ func (b *Balancer) mayRelease(h *heldSYN) bool {
 	r := b.record(&c)
 	pinned := r != nil && r.Have.Steers()
 	if !diverting && (!pinned || b.without(PinTrap)) {
+		b.release(&c)
 		return true
 	}
 	if b.pinMetAt = b.now; r != nil && r.Writing() {
@@ -97,10 +98,8 @@ func (b *Balancer) mayRelease(h *heldSYN) bool {
 	case pinned && b.plan.Server(pipeline.DIPID(r.Have)).Cut:
 		b.unpin(r, uint8(ServerGone))
 	case pinned && r.Have == pins.Action(server):
-		// The entry is opened now, not when the SYN's event comes, so that the pin cannot go in between.
-		c.store(tracker.Next(c.entry(), tracker.Released, &s.policy, b.evidence(c.n)))
 		r.Exposed = false
-		b.entryChanged(&c, c.entry())
+		b.release(&c)
 		return true
 	case !diverting:
 		b.unpin(r, uint8(Closed))
@@ -108,6 +107,15 @@ func (b *Balancer) mayRelease(h *heldSYN) bool {
 		b.divert(&c, server)
 	}
 	return false
+}
+
+// release opens a SYN's entry now, and not when its event comes. The SYN follows any pin
+// that the entry has or gets before it passes, and that must not then go as closed.
+func (b *Balancer) release(c *conn) {
+	if c.slot != nil && !b.isStale(c) && !b.without(PinTrap) {
+		c.store(tracker.Next(c.entry(), tracker.Released, &c.s.policy, b.evidence(c.n)))
+		b.entryChanged(c, c.entry())
+	}
 }
 
 // divert pins a held SYN's signature. Until the SYN is released, a new entry stands for no connection.

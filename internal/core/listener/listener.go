@@ -26,6 +26,9 @@ const (
 	// minCalm passes before they may double again. It doubles if that brings more loss.
 	minCalm = 2 * time.Second
 
+	// filterTime is how long the data plane's repeat filter hides a connection whose report was lost.
+	filterTime = time.Duration(pipeline.RepeatFilterSeconds * float64(time.Second))
+
 	// testShare is the part of the MCT that counters may take: one in so many entries.
 	testShare = 4
 )
@@ -138,7 +141,7 @@ func (l *Listener) Heard() { l.reports++ }
 // Lost says that a bin's reports may have been lost.
 func (l *Listener) Lost(now time.Duration, bin pipeline.BinID) {
 	if r := l.bins[bin]; r != nil && r.since != 0 {
-		r.since, l.lossy = now, true
+		r.since, l.lossy = now+filterTime, true
 	}
 }
 

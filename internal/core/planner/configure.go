@@ -108,7 +108,11 @@ func (p *Planner) bindVIP(v *VIP, row config.VIP) {
 	if v.Config.BinSelection != row.BinSelection {
 		v.replan, v.reweighed = true, true
 	}
-	v.Config = inForce
+	if v.Config != inForce {
+		if v.Config = inForce; p.Phase(v) != Pending {
+			p.host.Reconfigured(v)
+		}
+	}
 	v.listed, v.reshape, v.forced, v.policy = true, reshape, forced, policy
 
 	// The servers of a refused shape may not suit the one in force.

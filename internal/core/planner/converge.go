@@ -76,6 +76,7 @@ func (p *Planner) install(v *VIP, limit int) {
 	p.weigh(v)
 	if p.Phase(v) >= Draining && p.host.Usage(v).Connections == 0 && !slices.ContainsFunc(v.Servers, p.inUse) {
 		v.removing, v.left, p.rebind, p.unsaved = true, 0, v.listed || p.rebind, true
+		clear(v.want)
 		p.remove(v, limit)
 		return
 	}

@@ -67,6 +67,8 @@ type Host interface {
 	// Placed and Freed say that a VIP has got, or has given up, its id and bins.
 	Placed(v *VIP)
 	Freed(v *VIP)
+	// Reconfigured says that a placed VIP's Config has changed.
+	Reconfigured(v *VIP)
 	// Replanned says that a VIP has a new Todo.
 	Replanned(v *VIP)
 	// Cut says that a server's pins are to go.

@@ -85,8 +85,10 @@ func (e Entry) onSYN(p *Policy, v Evidence) Entry {
 		return e.in(HalfOpen)
 	case e.Is(noSYN) && e.young(v) && !(p.Direct && e.Ending()):
 		return e &^ noSYN // the SYN that it was waiting for
-	case state == OnlyFIN, state == Closing, e.Closed(p, v.Now):
+	case state == OnlyFIN, state == Closing:
 		return e.fresh(first, v.Now)
+	case e.Closed(p, v.Now):
+		return e.fresh(first, v.Now) | e&repeated // if the FIN was not its own, that one is still to come
 	case e.isSecondClient(p, v):
 		return e.share().at(v.Now)
 	case state == HalfOpen:
@@ -105,9 +107,9 @@ func (e Entry) ownsEarlyFINs(p *Policy, v Evidence) bool {
 }
 
 // isSecondClient applies the paper's window: a handshake on an open IPv6 entry is
-// another client's, unless it follows soon after the first.
+// another client's, unless it follows soon after the first. A FIN or a test has replaced that one's time.
 func (e Entry) isSecondClient(p *Policy, v Evidence) bool {
-	return p.Hashed && (e.Is(tested) || e.Age(v.Now) >= tick.Down(p.SYNWindow))
+	return p.Hashed && (e.Is(tested) || e.State() == HalfClosed || e.Age(v.Now) >= tick.Down(p.SYNWindow))
 }
 
 func (e Entry) share() Entry {

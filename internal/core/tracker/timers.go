@@ -38,6 +38,8 @@ func Review(e Entry, p *Policy, v Evidence) (_ Entry, _ Verdict, holds tick.Tick
 			return e, Verify, 1
 		case state != Closing && e.finished() && !e.Is(repeated):
 			return Review(e.in(Closing).at(v.Now), p, v)
+		case state == HalfOpen && !p.NAT && e.Is(reset) && !e.Is(repeated):
+			return Review(e.in(Closing).at(v.Now), p, v) // refused, unless traffic shows otherwise
 		case !e.surelyUnanswered(p, v):
 			return Review(e.Suspect(p, v), p, v)
 		case state != Closing:
@@ -59,7 +61,7 @@ func Review(e Entry, p *Policy, v Evidence) (_ Entry, _ Verdict, holds tick.Tick
 	case age >= limit:
 		return Review(e.Suspect(p, v), p, v)
 	}
-	needsTest := state == UnderTest || e.Is(reset)
+	needsTest := state == UnderTest || e.WasReset()
 	switch {
 	case age < limit && needsTest:
 		return e, Test, limit - age
@@ -74,7 +76,7 @@ func Review(e Entry, p *Policy, v Evidence) (_ Entry, _ Verdict, holds tick.Tick
 // surelyUnanswered reports whether a SYN-ACK would have been seen, had there been
 // one. Without NAT a reply may bypass the switch, unless this signature's own show otherwise.
 func (e Entry) surelyUnanswered(p *Policy, v Evidence) bool {
-	repliesSeen := p.NAT || e.State() != HalfOpen || e.Is(reset)
+	repliesSeen := p.NAT || e.State() == OnlyFIN || e.Is(serverFIN)
 	return repliesSeen && !v.Untracked && !e.lossy(v)
 }
 
