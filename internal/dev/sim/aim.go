@@ -8,20 +8,28 @@ import (
 	"github.com/prism-lb/prism/internal/dev/sim/rig"
 )
 
+// maxAimed keeps a run with many writes small.
+const maxAimed = 20
+
 // aiming draws clients and faults to the core's jobs. The races worth finding last
 // for a round trip, and chance alone would seldom put anything in one.
 type aiming struct {
 	aimedFault func()
+	aimed      int // clients
 	// ambushes are clients that will reuse their ports as their pins go.
 	ambushes map[pipeline.Signature]*thread
 }
 
 func (w *world) takeAim(job *core.Job) {
+	if w.aim == 0 && w.aimedFault == nil && len(w.ambushes) == 0 {
+		return
+	}
 	length := 3*w.Trip + w.Jitter
 	for _, u := range job.Writes {
 		switch e := u.Entry.(type) {
 		case pipeline.Bin:
-			if w.storming && w.Dice.Chance(w.aim) {
+			if w.storming && w.aimed < maxAimed && w.Dice.Chance(w.aim) {
+				w.aimed++
 				w.After(w.Dice.Between(0, length), func() { w.aimClient(e.ID) })
 			}
 		case pipeline.Pin:
@@ -29,7 +37,7 @@ func (w *world) takeAim(job *core.Job) {
 				t.alarm(w.Dice.Between(0, w.Trip))
 			}
 		}
-		if strike := w.aimedFault; strike != nil && w.Dice.Chance(0.1) {
+		if strike := w.aimedFault; strike != nil && u.Entry != (pipeline.Lease{}) && w.Dice.Chance(0.1) {
 			w.aimedFault = nil
 			w.After(w.Dice.Between(0, 2*length), strike)
 		}

@@ -3,15 +3,13 @@ package sim
 import (
 	"fmt"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/prism-lb/prism/internal/dataplane/pipeline"
 	"github.com/prism-lb/prism/internal/dev/model"
 	"github.com/prism-lb/prism/pkg/config"
 )
-
-// restoreLimit is how long a connected agent may leave a VIP out of an empty target.
-const restoreLimit = 30 * time.Second
 
 // conn is one TCP connection, both its ends, and where it began.
 type conn struct {
@@ -23,29 +21,42 @@ type conn struct {
 	// answer is how long its server takes over a SYN-ACK, or never.
 	answer time.Duration
 
+	// The sources that the client's and the server's packets cross.
+	in, out uint8
+
 	// These are set when its first SYN is forwarded.
 	server      netip.AddrPort
 	began       time.Duration
-	sig         pipeline.Signature
-	bin         pipeline.BinID
-	dip         pipeline.DIPID
+	syn         pipeline.Event
 	mode        pipeline.Mode
 	repliesSeen bool // they cross the switch
+	protection
 
 	held        int // SYNs that wait for the agent
 	established bool
 	over        bool // it sends nothing more
 }
 
+func (w *world) anySource() uint8 { return uint8(w.Dice.IntN(w.plane.Sources)) }
+
+// source is where a packet crosses. Now and then the routes change.
+func (c *conn) source(usual *uint8) uint8 {
+	if c.w.plane.Sources > 1 && c.w.Dice.Chance(0.1) {
+		*usual = c.w.anySource()
+	}
+	return *usual
+}
+
 func (w *world) newConn(t *thread, s *service, client, vip netip.AddrPort) *conn {
 	c := &conn{thread: t, id: len(w.conns), service: s, client: client, vip: vip, wire: w.wire(pipeline.Sign(0, client))}
 	c.answer = w.Dice.Scale(100*time.Microsecond, 100*time.Millisecond)
+	c.in, c.out, c.wipedAt = w.anySource(), w.anySource(), never
 	w.conns = append(w.conns, c)
 	return c
 }
 
 func (c *conn) String() string {
-	return fmt.Sprintf("%012x bin %d: connection %d", pipeline.Sign(0, c.client).Client(), c.bin, c.id)
+	return fmt.Sprintf("%012x bin %d: connection %d", pipeline.Sign(0, c.client).Client(), c.syn.Bin, c.id)
 }
 
 var flagsOf = [...]model.Flags{
@@ -66,36 +77,41 @@ func (c *conn) send(kind pipeline.Kind) {
 			c.sleep(w.Dice.Between(0, w.transit))
 		}
 	}
-	pass := target.Begin(w.Now(), model.Segment{From: c.client, To: c.vip, Flags: flagsOf[kind], Seq: uint32(c.id)})
+	source := c.source(&c.in)
+	pass := target.Begin(w.Now(), model.Segment{From: c.client, To: c.vip, Flags: flagsOf[kind], Seq: uint32(c.id), Source: source})
 	pause()
 	pass.ReadBin()
 	pause()
 	if target == w.Target {
-		c.arrive(kind, pass.Finish(w.Now()))
+		c.arrive(kind, pass.Finish(w.Now()), source, pass.Number())
 	}
 }
 
 func (w *world) released(out model.Output) {
 	c := w.conns[out.Segment.Seq]
 	c.held--
-	c.arrive(pipeline.SYN, out.Outcome)
+	var number uint32
+	if vip, ok := lookup(w, pipeline.VIP{Addr: c.vip}); ok {
+		counts, _ := w.Target.BinCounts([]pipeline.BinID{pipeline.Sign(vip.ID, c.client).Bin(vip.BinBase, vip.BinCount)})
+		number = counts[out.Segment.Source].SYNs - 1
+	}
+	c.arrive(pipeline.SYN, out.Outcome, out.Segment.Source, number)
 }
 
-// arrive checks where one of the client's packets went.
-func (c *conn) arrive(kind pipeline.Kind, out model.Outcome) {
+// arrive checks where one of the client's packets went. number is a SYN's.
+func (c *conn) arrive(kind pipeline.Kind, out model.Outcome, source uint8, number uint32) {
 	w := c.w
-	w.tally["packets"]++
 	if out.Server.IsValid() && !c.service.owns(out.Server.Addr()) {
 		w.fail(Broken{fmt.Sprintf("%v: its %s reached %v, a server of another VIP", c, kindNames[kind], out.Server)})
 	}
 	if !c.server.IsValid() && out.Server.IsValid() {
-		c.begin(out)
+		c.begin(out, source, number)
 	}
 	if w.trace != nil {
 		w.logf("%v: %s %+v", c, kindNames[kind], out)
 	}
 	if kind != pipeline.SYN || out.Verdict != model.Drop {
-		c.wire.packets = append(c.wire.packets, packet{at: w.Now(), kind: kind, conn: c})
+		c.record(kind, netip.AddrPort{})
 	}
 
 	switch {
@@ -111,23 +127,34 @@ func (c *conn) arrive(kind pipeline.Kind, out model.Outcome) {
 		if kind == pipeline.SYN && c.answer != never {
 			w.After(c.answer, c.accept)
 		}
-	case !c.over && !c.awaitsRestore():
-		c.stray(fmt.Sprintf("its %s went to %v (%v), and it began on %v", kindNames[kind], out.Server, out.Reason, c.server))
-		if out.Server.IsValid() {
+	case !c.over && !c.targetIsEmpty():
+		c.displace(fmt.Sprintf("its %s went to %v (%v)", kindNames[kind], out.Server, out.Reason))
+		if c.over = true; out.Server.IsValid() {
 			c.replyFrom(out.Server, pipeline.ServerRST)
 		}
 	}
 }
 
-func (c *conn) begin(out model.Outcome) {
+func (c *conn) begin(out model.Outcome, source uint8, number uint32) {
 	w := c.w
-	c.server, c.dip, c.began = out.Server, out.DIP, w.Now()
+	c.server, c.began = out.Server, w.Now()
 	w.tally["connections"]++
 	vip, _ := lookup(w, pipeline.VIP{Addr: c.vip})
 	dip, _ := lookup(w, pipeline.DIP{ID: out.DIP})
-	c.sig, c.mode = pipeline.Sign(vip.ID, c.client), dip.Mode
-	c.bin = c.sig.Bin(vip.BinBase, max(vip.BinCount, 1))
-	c.repliesSeen = c.service.row.ReturnPath == config.ReturnSwitch && !c.service.bypassed
+	sig := pipeline.Sign(vip.ID, c.client)
+	c.syn = pipeline.Event{Sig: sig, Bin: sig.Bin(vip.BinBase, max(vip.BinCount, 1)), Number: number, DIP: out.DIP, Kind: pipeline.SYN, Source: source}
+	c.mode = dip.Mode
+	c.repliesSeen = c.mode == pipeline.NAT || c.service.row.ReturnPath == config.ReturnSwitch && !(c.service.bypassed && sig.Hash()&256 == 0)
+	c.givenAt = min(w.givenAt[c.syn.Bin], w.Now()-reaction)
+	w.live = append(w.live, c)
+	w.checkChoice(c)
+}
+
+func (c *conn) record(kind pipeline.Kind, from netip.AddrPort) {
+	superfluous := c.lost || c.forgottenAt != 0 || c.untracked != 0 || c.toldAt == 0 && c.w.Now() > c.began+reaction || slices.ContainsFunc(c.wire.packets, func(p packet) bool {
+		return p.conn == c && is(kind, pipeline.ClientRST, pipeline.ServerRST)(p)
+	})
+	c.wire.packets = append(c.wire.packets, packet{c.w.Now(), kind, c, from, superfluous})
 }
 
 func lookup[E pipeline.Entry](w *world, key E) (E, bool) {
@@ -159,34 +186,13 @@ func (c *conn) replyFrom(server netip.AddrPort, kind pipeline.Kind) {
 	from := c.vip
 	if c.mode == pipeline.NAT {
 		from = server
-		if back, _ := lookup(w, pipeline.Return{From: from}); back.VIPAddr != c.vip && !c.over && !c.awaitsRestore() {
-			c.stray(fmt.Sprintf("a reply from %v was not translated", from))
+		if back, _ := lookup(w, pipeline.Return{From: from}); back.VIPAddr != c.vip && !c.over && !c.targetIsEmpty() {
+			c.displace(fmt.Sprintf("a reply from %v was not translated", from))
 		}
 	}
-	w.Send(model.Segment{From: from, To: c.client, Flags: flagsOf[kind]})
-	c.wire.packets = append(c.wire.packets, packet{w.Now(), kind, c, server})
+	w.Send(model.Segment{From: from, To: c.client, Flags: flagsOf[kind], Source: c.source(&c.out)})
+	c.record(kind, server)
 	if w.trace != nil {
 		w.logf("%v: %s from %v", c, kindNames[kind], server)
-	}
-}
-
-// awaitsRestore reports whether the target is still empty, so that packets are
-// lost and not misdirected.
-func (c *conn) awaitsRestore() bool {
-	w := c.w
-	if len(w.wipes) == 0 {
-		return false
-	}
-	wipe := w.wipes[len(w.wipes)-1]
-	return wipe >= c.began && w.restored(c, wipe) >= w.Now()-2*w.transit && w.uptime(wipe, w.Now()) < restoreLimit
-}
-
-// stray ends a connection that has lost its server, and the run unless it has an excuse.
-func (c *conn) stray(what string) {
-	c.over = true
-	if name, ok := c.w.excuse(c); ok {
-		c.w.note("excused: "+name, c)
-	} else {
-		c.w.fail(Broken{fmt.Sprintf("%v: %s", c, what)})
 	}
 }

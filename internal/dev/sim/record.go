@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"errors"
 	"math"
 	"net/netip"
 	"slices"
@@ -17,18 +18,23 @@ const never = time.Duration(math.MaxInt64 / 2)
 type record struct {
 	conns   []*conn
 	wires   map[uint64]*wire // by Signature.Client
-	writes  []write
+	live    []*conn          // those that have begun; checkPremise drops the ones that have ended
 	wishes  []wish
-	outages []period // no agent was connected
+	outages []period // no agent was connected and running
 	kills   []kill
-	wipes   []time.Duration
-	rooms   []room
+
+	owners  map[pipeline.BinID]pipeline.DIPID
+	givenAt map[pipeline.BinID]time.Duration // when each bin got its server
+	// The last times that the agent was configured, had a write refused, found the MCT full,
+	// had little room in it or in the SCT, and was behind with its events.
+	configuredAt, refusedAt, fullAt, smallMCTAt, smallSCTAt, behindAt time.Duration
 }
 
 // wire is the history of one signature.
 type wire struct {
-	packets []packet
-	told    []packet // events as the agent got them, without their conn
+	packets  []packet
+	told     []packet // events as the agent got them, without their conn
+	pinnedAt time.Duration
 }
 
 type packet struct {
@@ -36,17 +42,14 @@ type packet struct {
 	kind pipeline.Kind // Data for any ordinary packet of the client's
 	conn *conn
 	from netip.AddrPort // which server, for a server's packet
-}
-
-type write struct {
-	at time.Duration
-	pipeline.Update
-	err error
+	// superfluous says that its connection's entry did not wait for it: it was a repeat, or the entry was gone.
+	superfluous bool
 }
 
 type wish struct {
 	at time.Duration
 	core.Desired
+	shares []shares // by service
 }
 
 type period struct{ from, to time.Duration }
@@ -56,14 +59,29 @@ type kill struct {
 	table, lastSave bool // whether these were lost with the agent
 }
 
-// room is a look at the MCT's size and the demand for it.
-type room struct {
-	at             time.Duration
-	size, occupied int
-	sctFull        bool
+func newRecord() record {
+	return record{
+		wires: map[uint64]*wire{}, owners: map[pipeline.BinID]pipeline.DIPID{}, givenAt: map[pipeline.BinID]time.Duration{},
+		refusedAt: -never, fullAt: -never, smallMCTAt: -never, smallSCTAt: -never, behindAt: -never,
+	}
 }
 
-func newRecord() record { return record{wires: map[uint64]*wire{}} }
+// noteLimits records the shortages that hold just now.
+func (w *world) noteLimits() {
+	if len(w.wishes) == 0 {
+		return
+	}
+	told := &w.wishes[len(w.wishes)-1].Config.Global
+	if told.MCTLimit+w.PinRoom > 0 {
+		w.smallMCTAt = w.Now()
+	}
+	if told.MaxConnections > 0 {
+		w.smallSCTAt = w.Now()
+	}
+	if w.IsBehind() {
+		w.behindAt = w.Now()
+	}
+}
 
 func (r *record) wire(sig pipeline.Signature) *wire {
 	if r.wires[sig.Client()] == nil {
@@ -73,25 +91,36 @@ func (r *record) wire(sig pipeline.Signature) *wire {
 }
 
 func (w *world) learned(events []pipeline.Event) {
-	w.measureRoom()
 	for _, e := range events {
 		wire := w.wire(e.Sig)
 		wire.told = append(wire.told, packet{at: w.Now(), kind: e.Kind})
+		for _, p := range wire.packets {
+			if e == p.conn.syn && p.conn.toldAt == 0 {
+				p.conn.toldAt = w.Now()
+			}
+		}
 		if w.trace != nil {
-			w.logf("%012x bin %d: learn %s #%d, server %d", e.Sig.Client(), e.Bin, kindNames[e.Kind], e.Number, e.DIP)
+			w.logf("%012x bin %d: learn %s #%d/%d, server %d", e.Sig.Client(), e.Bin, kindNames[e.Kind], e.Source, e.Number, e.DIP)
 		}
 	}
 }
 
 func (w *world) written(u pipeline.Update, err error) {
-	w.writes = append(w.writes, write{w.Now(), u, err})
-	if e, ok := u.Entry.(pipeline.Pin); ok && u.Op == pipeline.Insert && e.DIP != 0 && err == nil {
-		w.tally["pins"]++
+	defer w.checkWrite(u, err)
+	if errors.Is(err, pipeline.ErrLapsed) {
+		w.tally["writes after a lapse"]++
+	} else if err != nil {
+		w.refusedAt = w.Now()
 	}
-	if w.trace != nil {
+	if errors.Is(err, pipeline.ErrTableFull) {
+		w.fullAt = w.Now()
+	}
+	if w.trace != nil && (err != nil || u.Entry != pipeline.Lease{}) {
 		op := [...]string{pipeline.Insert: "insert", pipeline.Modify: "modify", pipeline.Delete: "delete"}[u.Op]
 		if e, ok := u.Entry.(pipeline.Bin); ok {
 			w.logf("bin %d: %s %+v %v", e.ID, op, e, err)
+		} else if e, ok := u.Entry.(pipeline.Pin); ok {
+			w.logf("%012x: %s pin to %d %v", e.Sig.Client(), op, e.DIP, err)
 		} else {
 			w.logf("%s %T%+v %v", op, u.Entry, u.Entry, err)
 		}
@@ -137,27 +166,4 @@ func last(packets []packet, match func(packet) bool) time.Duration {
 
 func is(kinds ...pipeline.Kind) func(packet) bool {
 	return func(p packet) bool { return slices.Contains(kinds, p.kind) }
-}
-
-// firstWrite is the earliest time from from on of a write that matches, or never.
-func (r *record) firstWrite(from time.Duration, match func(write) bool) time.Duration {
-	if i := slices.IndexFunc(r.writes, func(w write) bool { return w.at >= from && match(w) }); i >= 0 {
-		return r.writes[i].at
-	}
-	return never
-}
-
-// tenures returns the periods in which the connection's bin named its server.
-func (r *record) tenures(c *conn) (periods []period) {
-	owned := false
-	for _, w := range r.writes {
-		if e, ok := w.Entry.(pipeline.Bin); ok && w.err == nil && e.ID == c.bin && (e.DIP == c.dip) != owned {
-			if owned = !owned; owned {
-				periods = append(periods, period{w.at, never})
-			} else {
-				periods[len(periods)-1].to = w.at
-			}
-		}
-	}
-	return periods
 }

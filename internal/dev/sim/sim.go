@@ -3,9 +3,9 @@
 // pipeline live through them in virtual time, beside a record of where each
 // connection began that owes nothing to the core.
 //
-// A run asks two questions. Did any connection that kept the terms in terms.go
-// change server? And once the faults stopped, did the bins come to match the
-// weights, with nothing left behind?
+// A run asks three questions. Does the core's premise hold after every step? Does any
+// connection that keeps the terms in terms.go change server? And does everything
+// happen in the time that liveness.go allows?
 package sim
 
 import (
@@ -16,8 +16,8 @@ import (
 
 	"github.com/prism-lb/prism/internal/core"
 	"github.com/prism-lb/prism/internal/dataplane/pipeline"
-	"github.com/prism-lb/prism/internal/dev/model"
 	"github.com/prism-lb/prism/internal/dev/sim/rig"
+	"github.com/prism-lb/prism/pkg/config"
 )
 
 // Options describe a run, apart from its seed.
@@ -45,9 +45,11 @@ type world struct {
 	tally Tally
 	err   error
 
+	settings config.Global // as they are now
 	services []*service
-	storming bool // faults, changes and new clients come
-	closing  bool // every client is to finish
+	stopping *core.Balancer // an agent that has been told to stop
+	storming bool           // faults, changes and new clients come
+	closing  bool           // every client is to finish
 	threads  []*thread
 	running  int // threads that have not returned
 	hosts    uint32
@@ -56,13 +58,25 @@ type world struct {
 // Run plays one seed, and returns the first thing that went wrong.
 func Run(seed uint64, o Options) (tally Tally, err error) {
 	dice := rig.NewDice(seed)
-	w := &world{scenario: newScenario(dice), record: newRecord(), trace: o.Trace, tally: Tally{}, storming: true}
+	return play(dice, newScenario(dice), o, func(w *world) {
+		w.openServices()
+		w.startChanges()
+		w.startFaults()
+		w.startTraffic()
+	})
+}
+
+// play runs a scenario that start sets going.
+func play(dice rig.Dice, c scenario, o Options, start func(*world)) (tally Tally, err error) {
+	w := &world{scenario: c, settings: c.global, record: newRecord(), trace: o.Trace, tally: Tally{}, storming: true}
 	w.ambushes = map[pipeline.Signature]*thread{}
+	c.plane.OnRelease = w.released
 	w.Rig = rig.New(dice, rig.Options{
-		Link:      w.link,
-		Core:      core.Options{Seed: seed, Without: o.Without},
-		Plane:     model.Options{Capacity: w.capacity, EventQueue: w.eventQueue, OnRelease: w.released},
-		Forgetful: w.forgetful,
+		Link:      c.link,
+		Core:      core.Options{Seed: dice.Uint64(), Without: o.Without, OnRemove: w.removed},
+		Plane:     c.plane,
+		Forgetful: c.forgetful,
+		OnStep:    w.checkPremise,
 		OnLearn:   w.learned,
 		OnWrite:   w.written,
 		OnJob:     w.takeAim,
@@ -78,22 +92,19 @@ func Run(seed uint64, o Options) (tally Tally, err error) {
 		w.logf("%+v", w.scenario)
 	}
 
-	w.openServices()
-	w.startChanges()
-	w.startFaults()
-	w.startTraffic()
+	start(w)
 	w.await(w.length, func() bool { return false })
 	w.settle()
 	return w.tally, w.err
 }
 
 // await runs until done, a failure or the limit, and reports whether it was done.
-// Each second it has the core check itself.
+// About once a second it has the core check itself.
 func (w *world) await(limit time.Duration, done func() bool) bool {
 	for end := w.Now() + limit; w.err == nil && w.Now() < end; {
-		w.Run(time.Second)
+		w.Run(max(time.Second, 10*w.Poll))
 		w.Save()
-		if w.Balancer != nil {
+		if w.checkServing(); w.Connected() {
 			if err := w.Balancer.Check(); err != nil {
 				w.fail(fmt.Errorf("the core's own check: %w", err))
 			}

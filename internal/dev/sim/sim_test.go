@@ -1,25 +1,39 @@
 package sim
 
 import (
+	"cmp"
 	"errors"
 	"flag"
 	"fmt"
 	"maps"
 	"os"
+	"os/exec"
+	"runtime"
+	"runtime/debug"
 	"slices"
+	"strconv"
 	"strings"
+	"sync"
+	"sync/atomic"
 	"testing"
 
 	"github.com/prism-lb/prism/internal/core"
 )
 
-const quickSeeds = 300
+const quickSeeds = 3000
 
 var (
-	seeds  = flag.Uint64("seeds", quickSeeds, "how many seeds TestSeeds runs; PRISM_LONG=1 makes it 10000")
-	from   = flag.Uint64("from", 1, "the first of them")
+	seeds  = flag.Uint64("seeds", quickSeeds, "how many seeds TestSeeds runs; PRISM_LONG=1 makes it 100000")
+	from   = flag.Uint64("from", 0, "the first of them; by default one that the commit decides")
 	replay = flag.Uint64("seed", 0, "run this seed alone, and trace it")
 )
+
+// windowStart gives each commit seeds of its own. Without git it is the first seed.
+func windowStart() uint64 {
+	out, _ := exec.Command("git", "rev-parse", "--short=8", "HEAD").Output()
+	commit, _ := strconv.ParseUint(strings.TrimSpace(string(out)), 16, 64)
+	return 1 + commit<<20
+}
 
 func TestSeeds(t *testing.T) {
 	if *replay != 0 {
@@ -28,33 +42,59 @@ func TestSeeds(t *testing.T) {
 		}
 		return
 	}
-	count := *seeds
+	start, count := cmp.Or(*from, windowStart()), *seeds
 	if os.Getenv("PRISM_LONG") != "" {
-		count = max(count, 10000)
+		count = max(count, 100_000)
 	}
-	total := Tally{}
-	for seed := *from; seed < *from+count; seed++ {
-		tally, err := Run(seed, Options{})
-		if err != nil {
-			t.Errorf("seed %d: %v\nreplay: go test ./internal/dev/sim -run TestSeeds -seed %d", seed, err, seed)
-		}
-		for name, n := range tally {
-			total[name] += n
-		}
-	}
+	total := runSeeds(t, start, count)
 	var report strings.Builder
 	for _, name := range slices.Sorted(maps.Keys(total)) {
 		fmt.Fprintf(&report, "\n%10d %s", total[name], name)
 	}
-	t.Logf("%d seeds:%s", count, &report)
-
-	if count >= quickSeeds {
-		for _, name := range slices.Concat(names("client", clientKinds), names("change", changeKinds), names("fault", faultKinds), []string{"pins", "held SYNs"}) {
-			if total[name] == 0 {
-				t.Errorf("no seed had %q", name)
-			}
+	for _, term := range terms {
+		share := 1000 * float64(total["excused: "+term.name]) / float64(total["connections"])
+		fmt.Fprintf(&report, "\n%8.3f of 1000 connections, at most %g: %s", share, term.share, term.name)
+		if share > term.share && count >= quickSeeds {
+			t.Errorf("%q excuses %.3f of 1000 connections, and may excuse %g", term.name, share, term.share)
 		}
 	}
+	t.Logf("%d seeds from %d:%s", count, start, &report)
+
+	checks := []string{"pins", "held SYNs", "writes after a lapse", "choices checked", "changes checked", "closes checked"}
+	for _, name := range slices.Concat(names("client", clientKinds), names("change", changeKinds), names("fault", faultKinds), checks) {
+		if total[name] == 0 && count >= quickSeeds {
+			t.Errorf("no seed had %q", name)
+		}
+	}
+}
+
+// runSeeds plays seeds on every core, and adds up their tallies.
+func runSeeds(t *testing.T, start, count uint64) Tally {
+	defer debug.SetGCPercent(debug.SetGCPercent(1000))
+	var (
+		workers sync.WaitGroup
+		mu      sync.Mutex
+		taken   atomic.Uint64
+		total   = Tally{}
+	)
+	for range runtime.GOMAXPROCS(0) {
+		workers.Go(func() {
+			for n := taken.Add(1); n <= count; n = taken.Add(1) {
+				seed := start + n - 1
+				tally, err := Run(seed, Options{})
+				if err != nil {
+					t.Errorf("seed %d: %v\nreplay: go test ./internal/dev/sim -run TestSeeds -seed %d", seed, err, seed)
+				}
+				mu.Lock()
+				for name, n := range tally {
+					total[name] += n
+				}
+				mu.Unlock()
+			}
+		})
+	}
+	workers.Wait()
+	return total
 }
 
 func names[F any](class string, kinds []kind[F]) (all []string) {
@@ -68,10 +108,11 @@ func TestEachSafeguardIsNeeded(t *testing.T) {
 	for name, safeguard := range map[string]core.Safeguard{
 		"pinning": core.Pinning, "fence": core.Fence, "linger": core.Linger,
 		"room check": core.RoomCheck, "pin trap": core.PinTrap, "relearning": core.Relearning,
+		"diverting": core.Diverting, "refencing": core.Refencing,
 	} {
 		t.Run(name, func(t *testing.T) {
 			for seed := uint64(1); seed <= quickSeeds; seed++ {
-				if _, err := Run(seed, Options{Without: safeguard}); errors.As(err, new(Broken)) {
+				if _, err := Run(seed, Options{Without: safeguard}); errors.As(err, new(Broken)) || safeguard == core.Diverting && err != nil {
 					if _, with := Run(seed, Options{}); with != nil {
 						t.Fatalf("seed %d fails with the safeguard too: %v", seed, with)
 					}
@@ -79,7 +120,7 @@ func TestEachSafeguardIsNeeded(t *testing.T) {
 					return
 				}
 			}
-			t.Error("no connection broke without it")
+			t.Error("no run failed without it")
 		})
 	}
 }

@@ -1,6 +1,8 @@
 package sim
 
 import (
+	"cmp"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -11,55 +13,102 @@ import (
 
 // The promise: from the moment a connection's first SYN is forwarded, each of its
 // packets reaches the same server, and under NAT each reply is translated.
-//
-// excuses are the only reasons for which that may fail, and so are the promise's
-// terms. They are judged from the record alone, when a packet goes astray.
-var excuses = []kind[func(*world, *conn) bool]{
-	{"silent for idle_timeout", (*world).wasIdle},
-	{"server cut", (*world).wasCut},
-	{"answered after syn_ack_timeout_ms", (*world).answeredLate},
-	{"lingered out after both FINs", (*world).lingeredOut},
-	{"silent for half_close_timeout", (*world).wasIdleHalfClosed},
-	{"silent for close_linger_s after a RST", (*world).wasIdleAfterRST},
-	{"no room to watch a RST", (*world).wasUnwatched},
-	{"a SYN followed its close", (*world).wasSucceeded},
-	{"signature shared uncounted", (*world).sharedUncounted},
-	{"target and agent lost their state together", (*world).wasForgotten},
-	{"target came back too small", (*world).wasCrowdedOut},
+
+// cause is what has just happened to a connection: a core.Reason for removing its entry, or one of these.
+type cause core.Reason
+
+const (
+	uncovered = cause(core.NumReasons) + iota // the premise has stopped holding, and no removal is to blame
+	displaced                                 // it has lost its server, with no earlier excuse
+
+	closed, unanswered, silent, unwatched = cause(core.Closed), cause(core.Unanswered), cause(core.Silent), cause(core.Unwatched)
+)
+
+// term is a limit of the promise.
+type term struct {
+	name string
+	// causes are what it may excuse, and holds is judged from the record alone.
+	causes []cause
+	holds  func(*conn) bool
+	// share is the most of all connections that it may excuse, in a thousand.
+	share float64
 }
 
-// reaction is how long a connected agent may take to act on what it is told, when
-// writes are slow and some fail.
+// emptyTarget is the one term that excuses packets and not connections.
+const emptyTarget = "sent while the target was empty"
+
+// terms are the only reasons for which the promise may fail.
+var terms = []term{
+	{"silent for idle_timeout", []cause{silent}, func(c *conn) bool { return c.wasSilent(c.began, c.w.idle) }, 14},
+	{"missed, and silent for relearn_timeout", []cause{uncovered}, (*conn).wasSilentWhileRelearned, 1},
+	{"silent for half_close_timeout", []cause{silent}, (*conn).wasSilentHalfClosed, 0.5},
+	{"lingered out after both FINs", []cause{closed, uncovered}, (*conn).lingeredOut, 2},
+	{"silent for close_linger_s after a RST", []cause{closed}, (*conn).wasSilentAfterRST, 3},
+	{"no room to test it after a RST or FIN", []cause{unwatched}, (*conn).hadNoRoom, 0.6},
+	{"answered after syn_ack_timeout_ms", []cause{unanswered}, (*conn).answeredLate, 2},
+	{"a SYN followed its close", []cause{closed, unanswered, displaced}, (*conn).wasSucceeded, 1.5},
+	{"missed, and its SYN came again", []cause{displaced}, (*conn).wasDiverted, 1},
+	{"signature shared uncounted", []cause{closed, unanswered, silent, unwatched, displaced}, (*conn).sharedUncounted, 2},
+	{"server cut", []cause{displaced, uncovered}, (*conn).wasCut, 160},
+	{"target and agent lost their state together", []cause{displaced}, (*conn).wasForgotten, 3},
+	{"target restarted, and a table was full", []cause{displaced}, (*conn).wasCrowdedOut, 1},
+	{emptyTarget, nil, nil, 14},
+}
+
+// reaction is how long a connected agent may take to act on what it knows, when writes are slow.
 const reaction = time.Second
 
-func (w *world) excuse(c *conn) (name string, ok bool) {
-	for _, e := range excuses {
-		if e.do(w, c) {
-			return e.name, true
+// plead looks for the term that allows what has just happened.
+func (c *conn) plead(what cause) bool {
+	for _, t := range terms {
+		if slices.Contains(t.causes, what) && t.holds(c) {
+			c.excuse, c.unknownAt = t.name, c.w.Now()
+			c.forgottenAt = cmp.Or(c.forgottenAt, c.w.Now())
+			c.w.logf("%v: unprotected: %s", c, t.name)
+			return true
 		}
 	}
-	return "", false
+	return false
 }
 
-// silence is the longest time without a packet from the client, between two times.
-func (w *world) silence(c *conn, from, to time.Duration) (longest time.Duration) {
-	to = min(to, w.Now())
+// recently reports whether the agent can still be acting on something that ended at t.
+func (w *world) recently(t time.Duration) bool {
+	return w.Now() <= w.afterUptime(max(t, w.refusedAt, w.behindAt), 3*reaction)
+}
+
+// wasSilent reports whether the client has just been silent for d, since from.
+func (c *conn) wasSilent(from, d time.Duration) bool {
+	if from == never {
+		return false
+	}
 	for _, p := range c.wire.packets {
-		if p.conn == c && p.at > from && p.at <= to && is(pipeline.SYN, pipeline.Data, pipeline.ClientFIN)(p) {
-			longest, from = max(longest, p.at-from), p.at
+		if p.conn == c && p.at > from && is(pipeline.SYN, pipeline.Data, pipeline.ClientFIN)(p) {
+			if p.at-from >= d && c.w.recently(p.at) {
+				return true
+			}
+			from = p.at
 		}
 	}
-	return max(longest, to-from)
+	return c.w.Now()-from >= d
 }
 
-// passed is when a packet of one of the kinds first passed that the switch cannot
-// tell from the connection's own: one of its own, or a stray of an earlier
-// connection from its port.
+// passed is when a packet of one of the kinds first passed that cannot be told from the
+// connection's own. That is one of its own, or one that an earlier connection from its
+// port sent after its SYN, or that was superfluous and reached the agent after its SYN.
 func (c *conn) passed(kinds ...pipeline.Kind) time.Duration {
-	return first(c.wire.packets, c.began, func(p packet) bool {
-		other := c.mode == pipeline.NAT && p.from.IsValid() && p.from != c.server
-		return p.conn.client == c.client && !other && is(kinds...)(p)
-	})
+	alike := func(p packet) bool {
+		otherServer := p.conn.server != c.server && (c.mode == pipeline.NAT || !p.from.IsValid())
+		return (p.conn.client == c.client || p.superfluous) && is(kinds...)(p) && !(otherServer && !p.conn.lost)
+	}
+	at := first(c.wire.packets, c.began, alike)
+	if first(c.wire.packets, 0, func(p packet) bool { return p.superfluous && alike(p) }) < c.began {
+		from := c.began
+		if c.w.plane.Sources > 1 {
+			from -= time.Second / 2 // just before the SYN is the same, between sources
+		}
+		at = min(at, max(first(c.wire.told, from, is(kinds...)), c.began))
+	}
+	return at
 }
 
 func (c *conn) finished() time.Duration {
@@ -68,139 +117,96 @@ func (c *conn) finished() time.Duration {
 
 func (c *conn) wasReset() time.Duration { return c.passed(pipeline.ClientRST, pipeline.ServerRST) }
 
-func (w *world) wasIdle(c *conn) bool { return w.silence(c, c.began, never) >= w.idle }
-
-// With return_path = direct, the client's FIN shortens the timeout.
-func (w *world) wasIdleHalfClosed(c *conn) bool {
-	fin := c.passed(pipeline.ClientFIN)
-	return c.service.row.ReturnPath == config.ReturnDirect && fin != never && w.silence(c, fin, never) >= w.halfClose
-}
-
-// A half-open entry is dropped at its timeout. The connection is not protected
-// from then until the agent has heard of its SYN-ACK.
-func (w *world) answeredLate(c *conn) bool {
-	dropped := c.began + w.global.SYNACKTimeout
-	answered := first(c.wire.packets, c.began, func(p packet) bool { return p.conn == c && p.kind == pipeline.SYNACK })
-	if answered <= dropped || !c.repliesSeen {
-		return false
+// halfClosed is when the client's FIN passed, where that stands for the close.
+func (c *conn) halfClosed() time.Duration {
+	if !c.service.everDirect {
+		return never
 	}
-	known := w.afterUptime(first(c.wire.told, answered, is(pipeline.SYNACK)), reaction)
-	moved := slices.ContainsFunc(w.tenures(c), func(p period) bool { return p.to >= dropped && p.to <= min(known, w.Now()) })
-	return moved || w.firstWrite(dropped, c.unpins) <= min(known, w.Now())
+	if c.forgottenAt != 0 {
+		return min(c.passed(pipeline.ClientFIN), c.forgottenAt) // if it is heard again, it is taken for a download
+	}
+	return c.passed(pipeline.ClientFIN)
 }
 
-func (c *conn) unpins(w write) bool {
-	e, ok := w.Entry.(pipeline.Pin)
-	return ok && e.Sig == c.sig && w.err == nil && (w.Op == pipeline.Delete || e.DIP == 0)
+func (c *conn) wasSilentWhileRelearned() bool {
+	return c.untracked != 0 && c.w.recently(c.untracked) && c.wasSilent(c.began, c.w.relearn)
 }
+
+func (c *conn) wasSilentHalfClosed() bool { return c.wasSilent(c.halfClosed(), c.w.halfClose) }
+func (c *conn) wasSilentAfterRST() bool   { return c.wasSilent(c.wasReset(), c.w.global.CloseLinger) }
 
 // After both FINs a connection is kept for close_linger_s, and beyond that only
 // while it needs its pin and is never silent for so long.
-func (w *world) lingeredOut(c *conn) bool {
-	closed, linger := c.finished(), w.global.CloseLinger
-	if closed+linger > w.Now() {
-		return false
-	}
-	unpinned := slices.ContainsFunc(w.tenures(c), func(p period) bool { return p.to >= closed+linger })
-	return unpinned || w.silence(c, closed, never) >= linger
+func (c *conn) lingeredOut() bool {
+	closed, linger := c.finished(), c.w.global.CloseLinger
+	return closed+linger <= c.w.Now() && (c.w.owners[c.syn.Bin] == c.syn.DIP || c.wasSilent(closed, linger))
 }
 
-// watch is the period in which a connection has to show that a RST was stale.
-func (w *world) watch(c *conn) (period, bool) {
-	reset, told := c.wasReset(), last(c.wire.told, is(pipeline.ClientRST, pipeline.ServerRST))
-	return period{reset, w.afterUptime(told, 2*w.global.CloseLinger)}, told >= reset
+// A test takes an MCT entry, of which tests may have a quarter.
+func (c *conn) hadNoRoom() bool {
+	return min(c.wasReset(), c.halfClosed()) != never && (c.w.smallMCTAt >= c.w.Now()-reaction || c.w.Now() <= c.w.afterUptime(c.w.fullAt, 2*reaction))
 }
 
-func (w *world) wasIdleAfterRST(c *conn) bool {
-	p, ok := w.watch(c)
-	return ok && w.silence(c, p.from, p.to) >= w.global.CloseLinger
+// A half-open entry is dropped at its timeout.
+func (c *conn) answeredLate() bool {
+	answered := first(c.wire.packets, c.began, func(p packet) bool { return p.conn == c && p.kind == pipeline.SYNACK })
+	return answered > c.began+c.w.global.SYNACKTimeout && c.repliesSeen && c.w.recently(answered)
 }
 
-// The watch takes an MCT entry, of which tests may have a quarter, and gives way to pins.
-func (w *world) wasUnwatched(c *conn) bool {
-	p, ok := w.watch(c)
-	return ok && slices.ContainsFunc(w.rooms, func(r room) bool {
-		return r.at >= p.from-reaction && r.at <= p.to && r.size/4 <= r.occupied
-	})
+// A SYN on a closed entry always opens a new connection, and ends the old one's claim.
+// For the agent a SYN comes when it is released, or when its event does.
+func (c *conn) wasSucceeded() bool {
+	closed := min(c.finished(), c.halfClosed(), c.wasReset())
+	held := slices.ContainsFunc(c.wire.packets, func(p packet) bool { return p.conn.held > 0 })
+	return closed != never && (held || last(c.wire.packets, is(pipeline.SYN)) > closed || last(c.wire.told, is(pipeline.SYN)) > closed)
 }
 
-// A SYN on a closing entry always opens a new connection, and ends the old one's claim.
-func (w *world) wasSucceeded(c *conn) bool {
-	succeeded := func(from, to time.Duration) bool {
-		at := first(c.wire.packets, from, is(pipeline.SYN))
-		return at != never && at <= to
-	}
-	closed := c.finished()
-	if c.service.row.ReturnPath == config.ReturnDirect {
-		closed = c.passed(pipeline.ClientFIN)
-	}
-	p, watched := w.watch(c)
-	// A SYN that is still held has yet to pass, so it too follows the close.
-	held := closed != never && slices.ContainsFunc(c.wire.packets, func(p packet) bool { return p.conn.held > 0 })
-	return held || succeeded(closed, never) || watched && succeeded(p.from, p.to)
+// A SYN on a diverted bin is taken for a new connection's if its signature is unknown.
+func (c *conn) wasDiverted() bool {
+	pin, _ := lookup(c.w, pipeline.Pin{Sig: c.syn.Sig})
+	held := slices.ContainsFunc(c.wire.packets, func(p packet) bool { return p.conn.held > 0 })
+	return held && pin.DIP != 0 && (c.toldAt == 0 || c.untracked != 0) && c.w.recently(c.unknownAt)
 }
 
 // Two IPv6 connections with one signature are taken for one, and the first to
 // close ends both, unless the agent saw their SYNs at least syn_window_s apart,
 // and has had the first in its table since.
-func (w *world) sharedUncounted(c *conn) bool {
+func (c *conn) sharedUncounted() bool {
+	w := c.w
 	return slices.ContainsFunc(c.wire.packets, func(p packet) bool {
 		twin := p.conn
 		if twin.client == c.client || p.at < c.began || !is(pipeline.ClientFIN, pipeline.ServerFIN, pipeline.ClientRST, pipeline.ServerRST)(p) {
 			return false
 		}
-		elder, younger := min(c.began, twin.began), max(c.began, twin.began)
-		var seen []time.Duration
-		for _, e := range c.wire.told {
-			if e.kind == pipeline.SYN && e.at >= elder {
-				seen = append(seen, e.at)
-			}
+		elder, younger := c, twin
+		if twin.began < c.began {
+			elder, younger = twin, c
 		}
-		i, _ := slices.BinarySearch(seen, younger)
-		apart := i > 0 && i < len(seen) && w.uptime(seen[i-1], younger) > w.global.SYNWindow
-		crowded := slices.ContainsFunc(w.rooms, func(r room) bool { return r.sctFull && r.at >= elder })
-		lost := w.wasForgotten(twin) || slices.ContainsFunc(w.kills, func(k kill) bool { return k.table && k.at >= elder })
-		return !apart || crowded || lost || w.wasCut(twin)
-	})
-}
-
-// restored is when the connection's VIP was first back in the target after a wipe, or never.
-func (w *world) restored(c *conn, wipe time.Duration) time.Duration {
-	return w.firstWrite(wipe, func(w write) bool {
-		e, ok := w.Entry.(pipeline.VIP)
-		return ok && e.Addr == c.vip && w.err == nil
+		lastSYN := last(c.wire.told, func(p packet) bool { return p.kind == pipeline.SYN && p.at < younger.began })
+		apart := lastSYN >= elder.began && w.uptime(lastSYN, younger.began) > w.global.SYNWindow
+		return !apart || twin.lost || younger.toldAt == 0 || elder.unknownAt > lastSYN || younger.unknownAt > younger.toldAt
 	})
 }
 
 // An empty target is restored from the agent's table and checkpoint, and those
 // from the target. Nothing restores both.
-func (w *world) wasForgotten(c *conn) bool {
-	return slices.ContainsFunc(w.wipes, func(wipe time.Duration) bool {
-		return wipe >= c.began && slices.ContainsFunc(w.kills, func(k kill) bool {
-			together := k.at <= wipe && w.uptime(k.at, wipe) == 0 || k.at > wipe && k.at <= w.restored(c, wipe)
-			return together && (k.table || k.lastSave)
-		})
+func (c *conn) wasForgotten() bool {
+	return c.wipedAt != never && slices.ContainsFunc(c.w.kills, func(k kill) bool {
+		return (k.table || k.lastSave) && (k.at > c.wipedAt || c.w.uptime(k.at, c.wipedAt) == 0)
 	})
 }
 
-// A target that comes back with too small an MCT is served without the pins that do not fit.
-func (w *world) wasCrowdedOut(c *conn) bool {
-	return slices.ContainsFunc(w.wipes, func(wipe time.Duration) bool {
-		full := w.firstWrite(wipe, func(w write) bool { return w.err == pipeline.ErrTableFull })
-		return wipe >= c.began && full != never && full <= w.restored(c, wipe)
-	})
+// A target that comes back with too small an MCT is served without the pins that do
+// not fit. Nor can a pin be restored whose entry did not fit in the SCT.
+func (c *conn) wasCrowdedOut() bool {
+	return c.wipedAt != never && (c.w.fullAt >= c.wipedAt || c.w.smallSCTAt >= c.wire.packets[0].at && c.wire.pinnedAt != 0)
 }
 
 // A server's connections are cut while it is down, failed with on_failure = reset,
 // forced, or past its drain_timeout. That includes those which a bin still gives
 // it before the bin is rewritten.
-func (w *world) wasCut(c *conn) bool {
-	since := time.Duration(0)
-	for _, p := range w.tenures(c) {
-		if p.from <= c.began {
-			since = p.from
-		}
-	}
+func (c *conn) wasCut() bool {
+	w := c.w
 	var s standing
 	draining := never
 	for i, wish := range w.wishes {
@@ -208,7 +214,7 @@ func (w *world) wasCut(c *conn) bool {
 		if i+1 < len(w.wishes) {
 			until = w.wishes[i+1].at
 		}
-		s.update(c, wish.Desired, until >= c.began)
+		s.update(c, wish, until >= c.began)
 		switch {
 		case !s.takes && s.row.Name != "":
 			draining = min(draining, wish.at)
@@ -216,7 +222,7 @@ func (w *world) wasCut(c *conn) bool {
 			draining = never // unless the agent was away, and missed it
 		}
 		late := !s.takes && s.pool.DrainTimeout > 0 && until-draining >= s.pool.DrainTimeout
-		if until >= since && (s.cut || late) {
+		if until >= c.givenAt && (s.cut || late) && w.recently(until) {
 			return true
 		}
 	}
@@ -233,28 +239,26 @@ type standing struct {
 }
 
 // update takes the operator's next word, and whether the connection had begun by then.
-func (s *standing) update(c *conn, d core.Desired, alive bool) {
+func (s *standing) update(c *conn, d wish, alive bool) {
 	vip, listed := d.Config.VIPs[c.service.row.Name]
 	// A VIP that comes back at another address is a new one, and the old goes on draining.
-	s.deleted = !listed || s.deleted && vip.Address != c.vip.Addr()
+	s.deleted = !listed || s.deleted && netip.AddrPortFrom(vip.Address, vip.Port) != c.vip
 	s.replaced = s.replaced || alive && s.deleted && listed
-	var rows []config.DIP
-	if s.deleted {
-		vip = config.VIP{}
-	} else {
+	var row config.DIP
+	if !s.deleted {
 		s.pool = d.Config.Pools[vip.Pool]
-		rows = s.pool.DIPs
+		row, listed = rowAt(s.pool, c.vip.Port(), c.server)
 	}
-	i := slices.IndexFunc(rows, func(r config.DIP) bool { return r.Address == c.server.Addr() })
-	if i >= 0 {
-		s.row, s.failed = rows[i], d.Health[core.Member{Of: vip.Name, Name: rows[i].Name}].Failed
+	if listed = listed && !s.deleted; listed {
+		s.row, s.failed = row, d.Health[core.Member{Of: vip.Name, Name: row.Name}].Failed
 	}
-	weights, ignoring := weightsOf(d, vip)
+	s.failed = s.failed && s.pool.HealthCheck != config.HealthNone
+	shares := d.shares[c.service.index]
 	// The pool in force is not the configured one if ids run out, or its mode is refused.
-	ignoring = ignoring && c.w.capacity.DIPs == ampleDIPs && pipelineModes[vip.Mode] == c.mode
-	s.takes = weights[c.server.Addr()] > 0 && !s.replaced
+	failOpen := shares.failOpen && !s.deleted && c.w.plane.Capacity.DIPs == ampleDIPs && pipelineModes[vip.Mode] == c.mode
+	s.takes = listed && shares.weights[row.Name] > 0 && !s.replaced
 	s.cut = s.row.AdminStatus == config.AdminDown ||
-		s.failed && !ignoring && s.pool.OnFailure == config.FailureReset ||
-		d.ForceDIPs[core.Member{Of: s.pool.Name, Name: s.row.Name}] && (i < 0 || !wanted(s.row)) ||
+		s.failed && !failOpen && s.pool.OnFailure == config.FailureReset ||
+		d.ForceDIPs[core.Member{Of: s.pool.Name, Name: s.row.Name}] && (!listed || !wanted(s.row)) ||
 		d.ForceVIPs[c.service.row.Name]
 }

@@ -1,13 +1,14 @@
 package sim
 
 import (
+	"cmp"
 	"fmt"
 	"net/netip"
 	"time"
 
 	"github.com/prism-lb/prism/internal/dataplane/pipeline"
+	"github.com/prism-lb/prism/internal/dev/model"
 	"github.com/prism-lb/prism/internal/dev/sim/rig"
-	"github.com/prism-lb/prism/pkg/config"
 )
 
 // clientKinds are the scripts of a connection's life.
@@ -15,7 +16,7 @@ var clientKinds = []kind[func(*conn)]{
 	{"short", (*conn).short},
 	{"long", func(c *conn) {
 		c.connect()
-		c.talk(c.upTo(3*c.w.idle), c.scale(500*time.Millisecond, c.w.idle))
+		c.talk(c.upTo(2*c.w.idle), c.scale(500*time.Millisecond, c.w.idle))
 		c.close()
 	}},
 	{"lasting", func(c *conn) {
@@ -39,7 +40,7 @@ var clientKinds = []kind[func(*conn)]{
 		c.close()
 	}},
 	{"port reuse", func(c *conn) {
-		for range 2 + c.w.Dice.IntN(5) {
+		for range 1 + c.w.Dice.IntN(4) {
 			c = c.reuse()
 		}
 		c.connect()
@@ -52,11 +53,11 @@ var clientKinds = []kind[func(*conn)]{
 		ours, theirs, patience := pipeline.ClientFIN, pipeline.ServerFIN, c.w.idle
 		if c.w.Dice.Chance(0.3) {
 			ours, theirs = theirs, ours
-		} else if c.service.row.ReturnPath == config.ReturnDirect {
+		} else if c.service.everDirect {
 			patience = min(patience, c.w.halfClose)
 		}
 		c.fin(ours)
-		c.talk(c.upTo(3*c.w.idle), patience)
+		c.talk(c.upTo(2*c.w.idle), patience)
 		c.fin(theirs)
 		c.send(pipeline.Data)
 	}},
@@ -96,6 +97,15 @@ var clientKinds = []kind[func(*conn)]{
 			c.send(pipeline.SYN)
 			c.sleep(c.upTo(200 * time.Millisecond))
 			c.over = true
+		}
+	}},
+	{"straight to a server", func(c *conn) {
+		// Its server's packets look like those of a connection to the VIP.
+		row := rig.Pick(c.w.Dice, c.service.servers...).row
+		from := netip.AddrPortFrom(row.Address, cmp.Or(row.Port, c.vip.Port()))
+		for _, flags := range []model.Flags{model.SYN | model.ACK, rig.Pick(c.w.Dice, model.ACK, model.FIN|model.ACK, model.RST)} {
+			c.w.Send(model.Segment{From: from, To: c.client, Flags: flags, Source: c.w.anySource()})
+			c.sleep(c.upTo(time.Second))
 		}
 	}},
 	{"shared signature", func(c *conn) {
@@ -205,6 +215,7 @@ func (c *conn) close() {
 	leader := c.w.Dice.IntN(2)
 	c.fin(sides[leader])
 	c.fin(sides[1-leader])
+	c.w.expectRemoval(c)
 }
 
 func (c *conn) rst() {
@@ -237,9 +248,9 @@ func (c *conn) reuse() *conn {
 	}
 	c.over = true
 	if pause := 3 * c.w.global.CloseLinger; d.Chance(0.3) {
-		c.w.ambushes[c.sig] = c.thread
+		c.w.ambushes[c.syn.Sig] = c.thread
 		c.sleep(pause)
-		delete(c.w.ambushes, c.sig)
+		delete(c.w.ambushes, c.syn.Sig)
 	} else {
 		c.sleep(c.scale(50*time.Microsecond, pause))
 	}

@@ -1,14 +1,13 @@
 package rig
 
 import (
-	"container/heap"
 	"time"
 )
 
 // Clock is virtual time. The zero Clock stands at zero, with nothing to do.
 type Clock struct {
 	now    time.Duration
-	timers timers
+	timers []timer // a binary heap
 	serial uint64
 }
 
@@ -18,13 +17,17 @@ func (c *Clock) Now() time.Duration { return c.now }
 // After has f called d from now. Calls that are due together keep their order.
 func (c *Clock) After(d time.Duration, f func()) {
 	c.serial++
-	heap.Push(&c.timers, &timer{c.now + max(d, 0), c.serial, f})
+	t, i := timer{c.now + max(d, 0), c.serial, f}, len(c.timers)
+	for c.timers = append(c.timers, t); i > 0 && t.before(&c.timers[(i-1)/2]); i = (i - 1) / 2 {
+		c.timers[i] = c.timers[(i-1)/2]
+	}
+	c.timers[i] = t
 }
 
 // RunUntil makes the calls that are due by t, and leaves the clock there.
 func (c *Clock) RunUntil(t time.Duration) {
 	for len(c.timers) > 0 && c.timers[0].at <= t {
-		next := heap.Pop(&c.timers).(*timer)
+		next := c.pop()
 		c.now = next.at
 		next.call()
 	}
@@ -40,18 +43,22 @@ type timer struct {
 	call   func()
 }
 
-type timers []*timer
+func (t *timer) before(u *timer) bool { return t.at < u.at || t.at == u.at && t.serial < u.serial }
 
-func (t timers) Len() int      { return len(t) }
-func (t timers) Swap(i, j int) { t[i], t[j] = t[j], t[i] }
-func (t *timers) Push(x any)   { *t = append(*t, x.(*timer)) }
-
-func (t timers) Less(i, j int) bool {
-	return t[i].at < t[j].at || t[i].at == t[j].at && t[i].serial < t[j].serial
-}
-
-func (t *timers) Pop() any {
-	last := (*t)[len(*t)-1]
-	*t = (*t)[:len(*t)-1]
-	return last
+// pop does what container/heap would, without its allocation: a run is mostly timers.
+func (c *Clock) pop() timer {
+	first, end := c.timers[0], len(c.timers)-1
+	last, i := c.timers[end], 0
+	for child := 1; child < end; i, child = child, 2*child+1 {
+		if child+1 < end && c.timers[child+1].before(&c.timers[child]) {
+			child++
+		}
+		if last.before(&c.timers[child]) {
+			break
+		}
+		c.timers[i] = c.timers[child]
+	}
+	c.timers[i] = last
+	c.timers = c.timers[:end]
+	return first
 }

@@ -14,11 +14,14 @@ var errRefused = errors.New("refused by the simulated target")
 
 // step lets the core run its timers, and starts its next job.
 func (r *Rig) step() {
-	if !r.connected {
+	if !r.connected || r.Paused() {
 		return
 	}
-	r.Target.Advance(r.now)
+	r.Balancer.Behind(r.now, r.behind)
 	job := r.Balancer.Step(r.now)
+	if r.OnStep != nil {
+		r.OnStep()
+	}
 	if job == nil {
 		return
 	}
@@ -29,39 +32,38 @@ func (r *Rig) step() {
 		r.send(r.trip(), func() { r.release(p) })
 	}
 
-	order := make([]int, len(job.Writes))
-	for i := range order {
-		order[i] = i
+	r.unapplied, r.job, r.result = r.Dice.Perm(len(job.Writes)), job, core.Result{}
+	if r.Jitter == 0 {
+		slices.Sort(r.unapplied)
 	}
-	if r.Jitter > 0 {
-		r.Dice.Shuffle(len(order), func(i, j int) { order[i], order[j] = order[j], order[i] })
-	}
-	r.unapplied = slices.Clone(job.Writes)
-	for i, from := range order {
-		r.unapplied[i] = job.Writes[from]
-	}
+	r.send(r.trip(), r.continueJob)
+}
 
-	var result core.Result
-	at := r.trip()
-	for _, i := range order {
-		at += r.WriteTime + r.Dice.Between(0, r.Jitter/time.Duration(len(order)))
-		r.send(at, func() {
+// continueJob takes the job in flight on by one write, or does its reads.
+func (r *Rig) continueJob() {
+	job := r.job
+	if len(r.unapplied) > 0 {
+		r.send(r.WriteTime+r.Dice.Between(0, r.Jitter/time.Duration(len(job.Writes))), func() {
+			i := r.unapplied[0]
 			r.unapplied = r.unapplied[1:]
 			if err := r.apply(job.Writes[i]); err != nil {
-				if result.Writes == nil {
-					result.Writes = make([]error, len(job.Writes))
+				if r.result.Writes == nil {
+					r.result.Writes = make([]error, len(job.Writes))
 				}
-				result.Writes[i] = err
+				r.result.Writes[i] = err
 			}
+			r.continueJob()
 		})
+		return
 	}
-	if len(order) > 0 && len(job.Counts)+len(job.Hits) > 0 {
-		at += 2 * r.trip() // the reads are a call of their own
+	var delay time.Duration
+	if len(job.Writes) > 0 && len(job.Counts)+len(job.Hits) > 0 {
+		delay = 2 * r.trip() // the reads are a call of their own
 	}
-	r.send(at, func() {
-		result.Counts, result.Hits = must(r.Target.BinCounts(job.Counts)), must(r.Target.PinHits(job.Hits))
+	r.send(delay, func() {
+		r.result.Counts, r.result.Hits = must(r.Target.BinCounts(job.Counts)), must(r.Target.PinHits(job.Hits))
 		r.send(r.trip(), func() {
-			r.Balancer.Done(r.now, result)
+			r.Balancer.Done(r.now, r.result)
 			r.step()
 		})
 	})
@@ -80,6 +82,7 @@ func (r *Rig) write(u pipeline.Update) error {
 	if r.Dice.Chance(r.Refusal) {
 		return errRefused
 	}
+	r.Target.Advance(r.now)
 	_, err := r.Target.Lookup(u.Entry)
 	exists := err == nil
 	_, isPin := u.Entry.(pipeline.Pin)
@@ -93,7 +96,7 @@ func (r *Rig) write(u pipeline.Update) error {
 	}
 	errs := r.Target.Write([]pipeline.Update{u})
 	switch {
-	case errs != nil && errors.Is(errs[0], pipeline.ErrTableFull):
+	case errs != nil && (errors.Is(errs[0], pipeline.ErrTableFull) || errors.Is(errs[0], pipeline.ErrLapsed)):
 		return errs[0]
 	case errs != nil:
 		panic(fmt.Errorf("the core wrote %+v: %w", u, errs[0]))

@@ -19,6 +19,9 @@ type Link struct {
 	Trip      time.Duration // of any message, one way
 	WriteTime time.Duration // of each update
 
+	// LearnRate, unless zero, is how many events the agent takes a second. The rest wait in the target.
+	LearnRate float64
+
 	// Jitter is the most that a message is delayed by. With any, a job's writes
 	// are applied in any order, and its released SYNs may come after them.
 	Jitter time.Duration
@@ -41,6 +44,7 @@ type Options struct {
 	Forgetful bool
 
 	// These watch the run, and may be nil. OnJob sees a job before the target does.
+	OnStep  func()
 	OnJob   func(*core.Job)
 	OnLearn func([]pipeline.Event)
 	OnWrite func(pipeline.Update, error)
@@ -55,13 +59,16 @@ type Rig struct {
 	Balancer *core.Balancer // nil while no agent runs
 
 	table      *sct.Table
-	checkpoint []byte
+	checkpoint *core.Checkpoint
 
 	connected bool
-	session   int // counts connections, so that a message dies with its own
+	resumeAt  time.Duration // the agent is paused until then
+	session   int           // counts connections, so that a message dies with its own
 	stream
-	unapplied []pipeline.Update // the rest of the job in flight
-	pins      int               // in the target's MCT
+	job       *core.Job
+	result    core.Result
+	unapplied []int // the job's writes that are still to come
+	pins      int   // in the target's MCT
 }
 
 // New returns a Rig whose agent is about to connect to an empty target. Close it.
@@ -93,10 +100,18 @@ func (r *Rig) Send(s model.Segment) model.Outcome {
 	return out
 }
 
+// Pause freezes the agent for d, with whatever it was about to send.
+func (r *Rig) Pause(d time.Duration) { r.resumeAt = max(r.resumeAt, r.now+d) }
+
+// Paused reports whether the agent is frozen.
+func (r *Rig) Paused() bool { return r.now < r.resumeAt }
+
 func (r *Rig) poll() {
-	r.sendDigests()
-	r.SendPunts()
-	r.step()
+	if !r.Paused() {
+		r.sendDigests()
+		r.SendPunts()
+		r.step()
+	}
 	r.After(r.Poll, r.poll)
 }
 
@@ -106,7 +121,7 @@ func (r *Rig) Save() {
 		return
 	}
 	if c, changed := r.Balancer.Checkpoint(); changed {
-		r.checkpoint = must(json.Marshal(c))
+		r.checkpoint = c
 	}
 }
 
@@ -129,11 +144,11 @@ func (r *Rig) Disconnect() {
 	if !r.connected {
 		return
 	}
-	r.connected = false
+	r.connected, r.resumeAt = false, 0
 	r.session++
-	for _, u := range r.unapplied {
+	for _, i := range r.unapplied {
 		if r.Dice.Chance(0.5) {
-			_ = r.apply(u) // nobody is left to hear of it
+			_ = r.apply(r.job.Writes[i]) // nobody is left to hear of it
 		}
 	}
 	r.unapplied = nil
@@ -159,7 +174,7 @@ func (r *Rig) LoseCheckpoint() { r.checkpoint = nil }
 func (r *Rig) Start() {
 	var saved *core.Checkpoint
 	if r.checkpoint != nil {
-		if err := json.Unmarshal(r.checkpoint, &saved); err != nil {
+		if err := json.Unmarshal(must(json.Marshal(r.checkpoint)), &saved); err != nil {
 			panic(err)
 		}
 	}
@@ -173,11 +188,15 @@ func (r *Rig) WipeTarget() {
 	r.Target, r.stream, r.pins = model.New(r.Plane), stream{}, 0
 }
 
-// send has f called after d, unless the link breaks first.
+// send has f called after d, unless the link breaks first. A pause puts it off.
 func (r *Rig) send(d time.Duration, f func()) {
 	session := r.session
 	r.After(d, func() {
-		if r.session == session {
+		switch {
+		case r.session != session:
+		case r.Paused():
+			r.send(r.resumeAt-r.now, f)
+		default:
 			f()
 		}
 	})
