@@ -17,9 +17,10 @@ test: ## run every test, as root where sudo allows (ARGS go to go test)
 	@scripts/deps.sh test || [ "$$(id -u)" != 0 ] # without root, a test that lacks a package is skipped
 	@scripts/test.sh $(ARGS)
 
+# The SCT has one owner, and its tests of millions of entries take many minutes under the detector.
 race: ## run the race detector on the agent and its parts (ARGS go to go test)
 	@scripts/deps.sh test || [ "$$(id -u)" != 0 ]
-	@ONLY='/internal/(agent|core|health|sonic|dataplane/p4[a-z]*)(/|$$)' scripts/test.sh -race $(ARGS)
+	@ONLY='/internal/(agent|core(?!/sct)|health|sonic|dataplane/p4[a-z]*)(/|$$)' scripts/test.sh -race $(ARGS)
 
 lint: ## run gofmt, golangci-lint, flake8, mypy and shellcheck
 	@scripts/deps.sh lint

@@ -2,7 +2,7 @@
 # Usage: test.sh [GO TEST FLAGS]
 # Runs every test. Packages that put real TCP through namespaces go last and one
 # at a time, so that no other test takes the cores from them.
-# ONLY, if set, is a regular expression that picks the packages.
+# ONLY, if set, is a Perl regular expression that picks the packages.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 PATH=$PATH:/usr/local/sbin:/usr/sbin:/sbin
@@ -22,7 +22,7 @@ if ((EUID != 0)); then
 	fi
 fi
 
-packages=$(go list ./... | grep -E "${ONLY:-.}")
+packages=$(go list ./... | grep -P "${ONLY:-.}")
 real_tcp='/prism/(internal/dev/(lab|demo|bench)|test|docker|sonic-vs)(/|$)'
 mapfile -t tcp < <(grep -E "$real_tcp" <<<"$packages")
 mapfile -t rest < <(grep -vE "$real_tcp" <<<"$packages")
