@@ -87,6 +87,10 @@ func (b *Balancer) adoptEntry(c *conn) bool {
 		return false
 	}
 	c.s.states[e.State()]++
+	if adopted := e.Adopted(&c.s.policy); adopted != e {
+		e = adopted
+		c.store(e)
+	}
 	if !e.Is(tracker.InMCT) || b.pins.Get(c.sig) != nil {
 		return true
 	}

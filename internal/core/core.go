@@ -47,6 +47,7 @@ type Balancer struct {
 	features            pipeline.Features
 
 	connected, behind, stopping bool
+	newTimeouts                 bool // every record is to be judged again
 
 	sweep  sweeper
 	held   []heldSYN
@@ -132,9 +133,9 @@ func (b *Balancer) Step(now time.Duration) *Job {
 	}
 	b.log.Expire(b.now)
 	b.sweepSome()
-	b.listen.Step(b.now, b.behind, b.listeningChanged)
+	b.listen.Step(b.now, b.behind, b.totals.Events, b.listeningChanged)
 	if b.now >= b.pollAt {
-		b.pollAt, b.moves.due = b.now+pollInterval, true
+		b.pollAt = b.now + pollInterval
 		b.plan.Poll()
 		for _, v := range b.plan.Placed() {
 			b.services[v.ID].measure(b.now)
@@ -162,7 +163,7 @@ func (b *Balancer) Step(now time.Duration) *Job {
 func (b *Balancer) Disconnect() { b.connected, b.inFlight = false, false }
 
 // Stop gives up every move and divert, and starts no other.
-func (b *Balancer) Stop() { b.stopping, b.moves.due = true, true }
+func (b *Balancer) Stop() { b.stopping, b.moves.reviewAt = true, 0 }
 
 // Stopped reports whether, after Stop, no bin is held and no SYN waits.
 func (b *Balancer) Stopped() bool {

@@ -77,14 +77,19 @@ func TestAKnownConnectionsRepeatedSYNIsNotDiverted(t *testing.T) {
 func TestARefusedDivertPinReleasesNothing(t *testing.T) {
 	r := newRig(t, 1, bins1)
 	r.drainUntracked(1)
+	refusals := 0
 	r.refuse = func(u pipeline.Update) error {
-		if _, ok := u.Entry.(pipeline.Pin); ok && r.now%(100*time.Millisecond) != 75*time.Millisecond {
-			r.now += 25 * time.Millisecond
+		if pin, ok := u.Entry.(pipeline.Pin); ok && pin.DIP == 2 && refusals < 2 {
+			refusals++
 			return errors.New("no")
 		}
 		return nil
 	}
-	r.wantOn(2, r.open(3)...)
+	client := r.newClient()
+	r.send(client, model.SYN)
+	r.run(time.Second)
+	r.want("refusals", refusals, 2)
+	r.wantOn(2, flow{client, r.released[client]})
 }
 
 func TestDivertingLeavesRoomForTheMove(t *testing.T) {
@@ -113,6 +118,37 @@ func TestDivertingHasABudgetOfSYNs(t *testing.T) {
 	r.want("dropped SYNs", r.status().Totals.DroppedSYNs, uint64(0))
 	r.run(3 * time.Second)
 	r.want("shares after the flood", r.shares(), []int{0, 20})
+}
+
+func TestADivertThatStallsIsGivenUp(t *testing.T) {
+	for name, stall := range map[string]func(*rig){
+		"the agent is behind": func(r *rig) {
+			r.b.Behind(r.now, true)
+			r.withhold = isKind(pipeline.SYN)
+			r.open(1)
+		},
+		"the target refuses pins": func(r *rig) {
+			r.refuse = func(u pipeline.Update) error {
+				if _, ok := u.Entry.(pipeline.Pin); ok {
+					return errors.New("no")
+				}
+				return nil
+			}
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			r := newRig(t, 1, bins1)
+			r.loseState()
+			r.run(time.Second)
+			stall(r)
+			r.change(r.replaceFirst)
+			client := r.newClient()
+			r.send(client, model.SYN)
+			r.run(time.Second)
+			r.wantOn(1, flow{client, r.released[client]})
+			r.want("bins that do not follow the pool", r.web().Update.BinsLeft, 1)
+		})
+	}
 }
 
 func TestAFullTableStillDiverts(t *testing.T) {
@@ -171,12 +207,12 @@ func TestNoSYNWaitsForAnAbsentAgent(t *testing.T) {
 		r.drainUntracked(1)
 		client := r.newClient()
 		r.send(client, model.SYN)
-		r.b.Punt(r.now, r.plane.Punts()[0])
 
 		r.now += pipeline.LeaseTime + time.Millisecond
 		r.withhold = func(pipeline.Event) bool { return true }
 		repeated := flow{client, r.send(client, model.SYN)}
 		r.wantOn(1, repeated)
+		r.b.Punt(r.now, r.plane.Punts()[0])
 		r.run(time.Second)
 		r.want("lapses", r.status().Totals.Lapses, uint64(1))
 		r.want("broken", r.broken(repeated), broken)

@@ -10,8 +10,9 @@ import (
 	"github.com/prism-lb/prism/internal/dataplane/pipeline"
 )
 
-// maxExamined bounds the connections that one Status looks at. The rest are taken to be open and busy.
-const maxExamined = 4096
+// maxExamined bounds the connections that one Status looks at. To find those without
+// a pin it has to look at bins too, of which so many cost as much as one connection.
+const maxExamined, binsPerConnection = 8192, 16
 
 // drainReport tells why drains are not over, and how long they have left.
 type drainReport struct {
@@ -28,12 +29,16 @@ type leftovers struct {
 func (r *drainReport) explain(s *service, d *planner.Server, load serverLoad) (why string, left time.Duration) {
 	records := r.pins.With(pins.Action(d.ID))
 	total, l := len(records)+load.unpinned, leftovers{left: s.policy.Idle}
-	if total <= r.budget {
-		r.budget -= total
+	cost := total + min(load.unpinned, 1)*int(s.count)/binsPerConnection
+	examined := cost <= r.budget
+	if examined {
+		r.budget -= cost
 		l = r.examine(s, d, records, load)
 	}
 	switch open := total - l.closed; {
 	case total == 0:
+	case !examined:
+		why = fmt.Sprintf("%s left, open or lingering, given up within %s if silent", count(total, "connection", "connections"), roughly(l.left))
 	case open == 0:
 		why = fmt.Sprintf("%s for %s more", count(total, "closed connection lingers", "closed connections linger"), roughly(l.left))
 	case open == l.idle:

@@ -31,7 +31,8 @@ type jobs struct {
 	evicted   int  // counters that it has looked at for eviction
 	justMoved bool // the last one has lifted holds that SYNs wait for
 
-	writeError string
+	writeError   string
+	writeErrorAt time.Duration
 }
 
 func (b *Balancer) beginJob() {
@@ -97,7 +98,7 @@ func (b *Balancer) written(u pipeline.Update, err error) {
 		b.lease.held, b.lease.lapsed = false, true
 	} else if err != nil {
 		b.totals.WriteErrors++
-		b.writeError = err.Error()
+		b.writeError, b.writeErrorAt = err.Error(), b.now
 	}
 	entry := u.Entry
 	if b.plan.Discarding() {

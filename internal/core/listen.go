@@ -121,9 +121,10 @@ func (b *Balancer) relearnLeft(s *service, bin pipeline.BinID) time.Duration {
 		return 0
 	}
 	from := n.UntrackedAt
-	if b.tableFull() && from.Duration() > b.listen.Since(bin)+tick.Length {
-		// Connections go on being missed until the dead entries have been found.
+	if b.tableFull() && from.Duration() > max(b.listen.Since(bin)+tick.Length, b.now-listenMargin) {
+		// Connections are being missed, and will be until the dead entries have been found.
 		from = max(from, b.heardBy(bin, 0, s.policy.Idle))
 	}
-	return max(b.heardBy(bin, from, s.relearnTimeout).Duration()-b.now, 0)
+	queued := time.Duration(b.listen.Turns(bin)) * (s.relearnTimeout + listenMargin)
+	return max(b.heardBy(bin, from, s.relearnTimeout).Duration()-b.now, 0) + queued
 }

@@ -136,8 +136,8 @@ func (b *Balancer) reviewRecord(c *conn) {
 
 // tendPins does the MCT's work apart from moves and held SYNs.
 func (b *Balancer) tendPins() {
-	if b.moves.newTimeouts {
-		b.moves.newTimeouts = false
+	if b.newTimeouts {
+		b.newTimeouts = false
 		for r := range b.pins.Installed {
 			b.pins.Schedule(r, b.now)
 		}

@@ -16,15 +16,18 @@ import (
 const (
 	// retryDelay passes before a VIP whose bins could not move tries again.
 	retryDelay = 50 * time.Millisecond
+	// The bins that wait are looked at again after pollInterval, and this much more for each.
+	binInterval = 10 * time.Microsecond
+	// maxReviewed bounds how many of them one job looks at, but for one VIP's.
+	maxReviewed = 16384
 	// maxScanned bounds the entries that are read to build one job.
 	maxScanned = 250_000
 )
 
 type moves struct {
-	due         bool // the waiting bins are to be looked at
-	newTimeouts bool // and the records
-	turn        int  // the VIP that is asked first for the next batch
-	ended       []pipeline.BinID
+	reviewAt time.Duration // when the diverts are next looked at
+	turn     int           // the VIP that is asked first for the next batch
+	ended    []pipeline.BinID
 }
 
 // obstacle is why a bin cannot move.
@@ -60,11 +63,14 @@ func (b *Balancer) obstacle(s *service, bin pipeline.BinID, room int) obstacle {
 func (b *Balancer) moveBins() {
 	m := &b.moves
 	b.mover.Review(b.now, b.stopping)
-	if m.due || b.mover.OverBudget() {
-		m.due = false
-		b.mover.ReviewDiverts(b.now, b.wantsDivert, b.endHold)
-		for _, v := range b.plan.Moving() {
-			b.reviewWaiting(b.services[v.ID])
+	if b.now >= m.reviewAt || b.mover.OverBudget() {
+		m.reviewAt = b.now + pollInterval + binInterval*time.Duration(b.mover.ReviewDiverts(b.now, b.wantsDivert, b.endHold))
+	}
+	reviewed := 0
+	for _, v := range b.plan.Moving() {
+		if s := b.services[v.ID]; b.now >= s.reviewAt && reviewed < maxReviewed {
+			b.reviewWaiting(s)
+			reviewed += v.Left()
 		}
 	}
 	// SYNs that the last batch held go first.
@@ -75,9 +81,11 @@ func (b *Balancer) moveBins() {
 	b.mover.Advance(b.now, mover.Pace{Writes: b.copyAllowance(), SmallRound: b.quantum / 4, CopyTime: b.updateLimit * 4 / 5})
 	b.mover.OpenDiverts(b.quantum)
 	// Last, so that a hold which a divert takes over is never lifted.
-	for _, bin := range m.ended {
-		if s := b.serviceAt(bin); s != nil {
+	for i, bin := range m.ended {
+		if s := b.serviceAt(bin); s != nil && i < b.quantum {
 			b.plan.WriteBin(s.vip, bin)
+		} else if s != nil {
+			b.plan.QueueBin(s.vip, bin)
 		}
 	}
 	m.ended = m.ended[:0]
@@ -115,7 +123,7 @@ func (b *Balancer) reviewWaiting(s *service) {
 			b.reviewListening(s, bin)
 		}
 		if why == unknown && b.features.Divert && !b.without(Diverting) && b.wantsDivert(bin) {
-			w.shortage = max(w.shortage, b.mover.Divert(b.now, bin, room, b.pinCapacity()))
+			w.shortage = max(w.shortage, b.mover.Divert(bin, room, b.pinCapacity()))
 		}
 		switch need := b.unpinned(bin); {
 		case b.mover.Has(bin):
@@ -131,7 +139,7 @@ func (b *Balancer) reviewWaiting(s *service) {
 			}
 		}
 	}
-	s.waiting = w
+	s.waiting, s.reviewAt = w, b.now+pollInterval+binInterval*time.Duration(s.vip.Left())
 	s.vip.SetStuck(w.untracked+w.crowded > 0)
 }
 
@@ -153,7 +161,7 @@ func (b *Balancer) formBatch() {
 			}
 		}
 		if !taken {
-			s.moveAt = b.now + retryDelay
+			s.moveAt = b.now + retryDelay + binInterval*time.Duration(v.Left())
 		}
 	}
 }
@@ -191,7 +199,8 @@ func (b moverHost) MayMove(bin pipeline.BinID, to pipeline.DIPID) bool {
 
 func (b moverHost) Abandoned(bin pipeline.BinID) {
 	b.endHold(bin)
-	b.serviceAt(bin).moveAt, b.moves.due = b.now+retryDelay, true
+	s := b.serviceAt(bin)
+	s.moveAt, s.reviewAt = b.now+retryDelay, 0
 }
 
 func (b moverHost) Copy(bin pipeline.BinID, from sct.Cursor, limit int) mover.Copied {

@@ -31,9 +31,10 @@ type service struct {
 	untracked, uncounted int // bins
 	restoring            int // pins that an empty target is still to be given
 
-	moveAt  time.Duration // no bin starts to move before this
-	movedAt time.Duration // when one last changed server
-	waiting obstacles
+	moveAt   time.Duration // no bin starts to move before this
+	reviewAt time.Duration // when those that wait are next looked at
+	movedAt  time.Duration // when one last changed server
+	waiting  obstacles
 }
 
 func (s *service) connections() (total int) {
@@ -85,7 +86,7 @@ func (b *Balancer) setPolicy(s *service) {
 	for bin := s.base; bin < s.vip.End(); bin++ {
 		b.bin(bin).SweepAt = 0
 	}
-	b.moves.newTimeouts = true
+	b.newTimeouts = true
 }
 
 // plannerHost is the planner's view of the rest.
@@ -152,7 +153,10 @@ func (b plannerHost) Freed(v *planner.VIP) {
 
 func (b plannerHost) Reconfigured(v *planner.VIP) { b.setPolicy(b.services[v.ID]) }
 
-func (b plannerHost) Replanned(v *planner.VIP) { b.services[v.ID].moveAt, b.moves.due = 0, true }
+func (b plannerHost) Replanned(v *planner.VIP) {
+	s := b.services[v.ID]
+	s.moveAt, s.reviewAt, b.moves.reviewAt = 0, 0, 0
+}
 
 func (b plannerHost) Cut(id pipeline.DIPID) {
 	for _, r := range b.pins.With(pins.Action(id)) {

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/prism-lb/prism/internal/core/binstate"
+	"github.com/prism-lb/prism/internal/core/job"
 	"github.com/prism-lb/prism/internal/core/mover"
 	"github.com/prism-lb/prism/internal/core/pins"
 	"github.com/prism-lb/prism/internal/core/planner"
@@ -74,6 +75,9 @@ func (b *Balancer) vipStatus(v *planner.VIP, drains *drainReport) VIPStatus {
 		return out
 	}
 	out.State, out.Reason = b.plan.State(v, diverted, b.explainWait(s, out.RelearnLeft))
+	if stuck := b.plan.HasGarbage() || b.features.Lease && !b.lease.held; stuck && b.now-b.writeErrorAt < 2*job.MaxBackoff {
+		out.State, out.Reason = VIPError, "the target refused a write: "+b.writeError
+	}
 	if out.State == VIPActive && out.Reason == "" && diverted > 0 {
 		out.Reason = fmt.Sprintf("new connections follow the pool; %s diverted until %s", count(diverted, "bin is", "bins are"), b.relearned(out.RelearnLeft))
 	}
@@ -151,12 +155,17 @@ func (b *Balancer) explainWait(s *service, relearnLeft time.Duration) (why strin
 		why += fmt.Sprintf("; the MCT has too little room to divert their new connections, with %d of %d entries free", b.pins.Room(b.now), capacity)
 	case w.shortage == mover.SYNBudget:
 		why += fmt.Sprintf("; their new connections come faster than they can be diverted (%d a second at most)", mover.MaxDivertRate)
+	case w.shortage == mover.Stalled:
+		why += "; the agent or the target is too slow just now to divert their new connections"
 	}
 	return why
 }
 
 func (b *Balancer) relearned(left time.Duration) string {
 	text := fmt.Sprintf("relearned, in about %s", roughly(left))
+	if b.listen.Throttled() {
+		text += fmt.Sprintf(" (%s a turn, because reports are at their limit)", count(b.listen.Waiting(), "bin awaits", "bins await"))
+	}
 	if b.tableFull() {
 		text += fmt.Sprintf(" (the connection table is full, at %d; raise max_connections)", b.maxEntries)
 	}

@@ -26,7 +26,7 @@ const (
 	entriesPerEvent = 5
 
 	// The longest that a bin is left: any, one with entries that wait for room
-	// to be tested, and one whose entries are all to be tested.
+	// to be tested, and one that a drain waits for.
 	revisit       = time.Minute
 	revisitTests  = 10 * time.Second
 	revisitUrgent = time.Second
@@ -44,12 +44,12 @@ type sweeper struct {
 	// The rest describes the bin being read; s is nil between bins.
 	conn
 	cursor    sct.Cursor
-	urgent    bool         // somebody waits for its connections to end
-	testAll   bool         // none may wait for its age
-	lastAges  [8]tick.Tick // by class, the highest age that needs no review; minus one where all do
-	lifetimes [8]tick.Tick // by class, how long an entry is expected to last in all
-	soonest   tick.Tick    // the least time until an entry needs one, less one
-	remaining uint64       // the sum of the time that its entries should still last
+	urgent    bool                          // somebody waits for its connections to end
+	testAll   bool                          // none may wait for its age
+	lastAges  [tracker.NumClasses]tick.Tick // by class, the highest age that needs no review; minus one where all do
+	mean      tick.Tick                     // lifetime
+	soonest   tick.Tick                     // the least time until an entry needs one, less one
+	remaining uint64                        // the sum of the time that its entries should still last
 	suspects  bool
 	due       [4096]uint16 // a power of two, above sct.MaxPart
 }
@@ -103,25 +103,32 @@ func (b *Balancer) beginSweep(s *service, n *binstate.Bin) {
 	w.s, w.n, w.cursor, w.remaining, w.suspects = s, n, 0, 0, false
 	w.urgent = b.isDraining(s, w.bin)
 	w.testAll = w.urgent || b.tableFull()
-	ages := s.policy.ReviewAges(w.testAll || b.mayTest(false))
-	if w.soonest = ages[tracker.Active] - 1; w.testAll {
-		ages[tracker.Active], w.soonest = 0, tick.Up(revisitUrgent)
+	prospect := tracker.NoTest
+	if b.listen.Since(w.bin) != 0 {
+		prospect = tracker.Listening
+	} else if b.mayTest(w.urgent) {
+		prospect = tracker.Counter
 	}
-	for class, age := range ages {
+	for class, age := range s.policy.ReviewAges(w.testAll, prospect) {
 		w.lastAges[class] = age - 1
 	}
-	w.lifetimes[tracker.Active] = tick.Up(s.policy.MeanLifetime)
+	if w.soonest = w.lastAges[tracker.Active]; w.testAll {
+		w.soonest = tick.Up(revisitTests)
+	}
+	w.mean = tick.Up(s.policy.MeanLifetime)
 }
 
 func (b *Balancer) endSweep() {
 	w := &b.sweep
 	if entries := b.table.Len(uint32(w.bin)); entries > 0 {
 		w.n.SweepBy(b.tick + max(w.soonest+1, w.s.rest))
-		if mean := w.lifetimes[tracker.Active]; mean > 0 {
-			w.s.spent[w.bin-w.s.base] = 1 - float32(w.remaining)/float32(mean)/float32(entries)
+		if w.mean > 0 {
+			w.s.spent[w.bin-w.s.base] = 1 - float32(w.remaining)/float32(w.mean)/float32(entries)
 		}
 	}
-	w.n.Set(binstate.Suspects, w.suspects)
+	if w.n.Set(binstate.Suspects, w.suspects); w.suspects {
+		w.n.SweepBy(b.tick + max(tick.Up(revisitTests), w.s.rest))
+	}
 	b.reviewListening(w.s, w.bin)
 	w.s = nil
 	w.bin++
@@ -144,19 +151,22 @@ func (b *Balancer) sweepPart(part *sct.Part) {
 // entries for each that expires, and does not branch on them.
 func (w *sweeper) sift(part *sct.Part, now tick.Tick) []uint16 {
 	soonest, remaining, n, owner := w.soonest, uint64(0), uint(0), uint16(w.n.Owner)
+	lifetimes, seen := [tracker.NumClasses]tick.Tick{tracker.Active: w.mean}, uint32(0)
 	for i, slot := range part.All() {
 		e := tracker.Entry(slot.Meta())
-		class, age := e.Class()&7, e.Age(now)
+		class, age := e.Class(), e.Age(now)
 		if slot.DIP() != owner {
 			class = 0
 		}
 		left := w.lastAges[class] - age // wraps if it is due
 		soonest = min(soonest, left)
-		remaining += uint64(w.lifetimes[class] - min(age, w.lifetimes[class]))
+		remaining += uint64(lifetimes[class] - min(age, lifetimes[class]))
 		w.due[n%uint(len(w.due))] = uint16(i)
 		n += uint(left >> 31)
+		seen |= uint32(^left>>31) << class // among those that are skipped
 	}
 	w.soonest, w.remaining = soonest, w.remaining+remaining
+	w.suspects = w.suspects || seen&(1<<tracker.UnderTest) != 0
 	return w.due[:n]
 }
 

@@ -15,8 +15,6 @@ const (
 	maxHeld = 16384
 	// heldLimit is the age at which a held SYN is dropped, having been repeated by then.
 	heldLimit = 3 * time.Second
-	// SYNs are piling up if there are more than a job takes, and the oldest has waited for backlogWait.
-	backlogWait = 500 * time.Millisecond
 )
 
 // heldSYN is a SYN that has met a hold or a pin.
@@ -51,6 +49,7 @@ func (b *Balancer) decideSYNs() {
 			b.totals.HoldTimes[min(int(waited/time.Millisecond), len(b.totals.HoldTimes)-1)]++
 			b.job.Release = append(b.job.Release, h.Punt)
 		default:
+			b.mover.Waited(h.Bin, waited)
 			kept = append(kept, h)
 		}
 	}
@@ -103,7 +102,7 @@ func (b *Balancer) mayRelease(h *heldSYN) bool {
 		return true
 	case !diverting:
 		b.unpin(r, uint8(Closed))
-	case b.mover.SpendOnSYN(b.now, b.now-h.since > backlogWait && len(b.held) > b.quantum, b.pins.Room(b.now), b.pinCapacity()):
+	case b.plan.MayWrite(s.vip) && b.mover.SpendOnSYN(b.now, b.pins.Room(b.now), b.pinCapacity()):
 		b.divert(&c, server)
 	}
 	return false

@@ -23,7 +23,7 @@ type Fence struct {
 	closed      bool
 }
 
-// audits are the fences that nobody waits for.
+// audits has the fences that are under way, and the bins that are to get one when there is time.
 type audits struct {
 	flags   []auditFlags // by bin
 	queue   []pipeline.BinID

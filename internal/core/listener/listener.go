@@ -4,7 +4,6 @@
 package listener
 
 import (
-	"math"
 	"slices"
 	"time"
 
@@ -13,18 +12,20 @@ import (
 
 const (
 	// maxReports is the rate that the agent can take beside its other work, a second.
+	// Background bins may use half of it.
 	maxReports = 200_000
 	// What a bin will report is not known beforehand. So each interval at most doubles
-	// the bins that are listened to, while the measured rate leaves room for that.
-	interval  = 250 * time.Millisecond
-	minStarts = 256
+	// the bins that are listened to, as far as the measured rate leaves room for that.
+	interval                     = 250 * time.Millisecond
+	firstBackground, firstUrgent = 16, 128
 
-	// Lost reports halve the bins, once in lossPause, since a loss shows late. With
-	// fewer than minReports since the last pause, listening was not the cause.
+	// Lost reports halve the bins, once in lossPause, since a loss shows late. Listening was
+	// not the cause if there were fewer than minReports, or than one event in minShare was one.
 	lossPause  = 1250 * time.Millisecond
 	minReports = 64
-	// minCalm passes before they may double again. It doubles if that brings more loss.
-	minCalm = 2 * time.Second
+	minShare   = 8
+	// A calm passes before they may double again. It doubles if that brings more loss.
+	minCalm, maxCalm = 2 * time.Second, time.Hour
 
 	// filterTime is how long the data plane's repeat filter hides a connection whose report was lost.
 	filterTime = time.Duration(pipeline.RepeatFilterSeconds * float64(time.Second))
@@ -46,24 +47,34 @@ func MayTest(urgent bool, tests, records, capacity int) bool {
 // Listener decides which bins are listened to. The zero Listener has none.
 type Listener struct {
 	bins     map[pipeline.BinID]*request
-	queues   [2][]*request // background and urgent, oldest first; may hold dropped requests
+	queues   [2][]*request // oldest first; may hold dropped requests
 	admitted []*request    // oldest first; likewise
 	on       int
 
-	reports  int // in this interval
-	rate     float64
-	starts   int // left in this interval
-	measured time.Duration
+	reports      uint64
+	measured     mark   // at the start of this interval
+	recent, past mark   // at the start of this lossPause, and of the last
+	starts       [2]int // left in this interval, by queue
+	throttled    bool
 
-	ceiling      int // the most bins, or zero for no limit
-	raised       bool
-	calm         time.Duration
-	raiseAt      time.Duration
-	recent, past int // reports in this and in the last lossPause
-	pauseAt      time.Duration
-	shedAt       time.Duration
-	lossy        bool
+	ceiling         int // the most bins, or zero for no limit
+	raised          bool
+	calm            time.Duration
+	raiseAt, shedAt time.Duration
+	lossy           bool
 }
+
+// mark is the counts at one time.
+type mark struct {
+	at              time.Duration
+	reports, events uint64
+}
+
+// The queues.
+const (
+	background = iota
+	urgentQueue
+)
 
 type request struct {
 	bin             pipeline.BinID
@@ -86,14 +97,14 @@ func (l *Listener) Want(bin pipeline.BinID, urgent bool) {
 	}
 	r = &request{bin: bin, urgent: urgent}
 	l.bins[bin] = r
-	*l.queue(urgent) = append(*l.queue(urgent), r)
+	l.queues[queueOf(urgent)] = append(l.queues[queueOf(urgent)], r)
 }
 
-func (l *Listener) queue(urgent bool) *[]*request {
+func queueOf(urgent bool) int {
 	if urgent {
-		return &l.queues[1]
+		return urgentQueue
 	}
-	return &l.queues[0]
+	return background
 }
 
 // Drop withdraws a request, and reports whether the bin was being listened to.
@@ -145,54 +156,72 @@ func (l *Listener) Lost(now time.Duration, bin pipeline.BinID) {
 	}
 }
 
-// Step starts and stops bins, and passes each to changed. While the agent is
-// behind with its events, none starts.
-func (l *Listener) Step(now time.Duration, behind bool, changed func(pipeline.BinID)) {
+// Throttled reports whether bins wait for others to finish.
+func (l *Listener) Throttled() bool { return l.throttled && l.Waiting() > 0 }
+
+// Turns returns about how many windows pass before a bin is listened to.
+func (l *Listener) Turns(bin pipeline.BinID) int {
+	r := l.bins[bin]
+	if !l.throttled || r == nil || r.on {
+		return 0
+	}
+	ahead := l.Waiting()
+	if r.urgent {
+		ahead = min(ahead, len(l.queues[urgentQueue]))
+	}
+	return (ahead + l.on - 1) / max(l.on, 1)
+}
+
+// Step starts and stops bins, and passes each to changed. events counts all that the
+// agent has had. While it is behind with them, no bin starts.
+func (l *Listener) Step(now time.Duration, behind bool, events uint64, changed func(pipeline.BinID)) {
 	if len(l.bins) == 0 {
 		return
 	}
-	if elapsed := now - l.measured; elapsed >= interval {
-		l.measure(now, elapsed)
+	if now-l.measured.at >= interval {
+		l.measure(mark{now, l.reports, events})
 	}
-	if l.lossy && now >= l.shedAt && l.reports+l.recent+l.past >= minReports {
+	if reports := l.reports - l.past.reports; l.lossy && now >= l.shedAt && reports >= max(minReports, (events-l.past.events)/minShare) {
 		l.shed(now, changed)
 	}
-	l.lossy = false
-	if !behind {
-		l.admit(true, maxReports/2, l.limit(), changed)
-		// Background work leaves room for the bins that will have to move.
-		l.admit(false, maxReports/4, l.limit()-l.limit()/minStarts*minStarts/2, changed)
+	if l.lossy = false; !behind {
+		l.admit(urgentQueue, l.ceiling, changed)
+		l.admit(background, l.backgroundLimit(), changed)
 	}
 }
 
-func (l *Listener) limit() int {
-	if l.ceiling == 0 {
-		return math.MaxInt
+func (l *Listener) measure(now mark) {
+	if l.recent.at == 0 {
+		l.recent = now
 	}
-	return l.ceiling
-}
+	if l.past.at == 0 || now.at >= l.recent.at+lossPause {
+		l.recent, l.past = now, l.recent
+	}
+	rate := float64(now.reports-l.measured.reports) / (now.at - l.measured.at).Seconds()
+	perBin := max(rate/float64(max(l.on, 1)), 0.01)
+	l.starts[background] = min(max(firstBackground, l.on), int((maxReports/2-rate)/perBin))
+	l.starts[urgentQueue] = min(max(firstUrgent, l.on), int((maxReports-rate)/perBin))
+	l.measured, l.throttled = now, l.starts[background] <= 0 || l.ceiling != 0 && l.on >= l.backgroundLimit()
 
-func (l *Listener) measure(now, elapsed time.Duration) {
-	if now >= l.pauseAt {
-		l.recent, l.past, l.pauseAt = 0, l.recent, now+lossPause
-	}
-	l.recent += l.reports
-	l.rate, l.reports, l.measured = float64(l.reports)/elapsed.Seconds(), 0, now
-	l.starts = max(minStarts, l.on)
-	if l.ceiling != 0 && now >= l.raiseAt && l.Waiting() > 0 {
-		l.ceiling, l.raised, l.raiseAt = min(2*l.ceiling, pipeline.MaxBins), true, now+lossPause
+	if l.ceiling != 0 && now.at >= l.raiseAt && l.Waiting() > 0 {
+		l.ceiling, l.raised, l.raiseAt = min(2*l.ceiling, pipeline.MaxBins), true, now.at+lossPause
 	}
 	if len(l.admitted) > 2*l.on {
 		l.admitted = slices.DeleteFunc(l.admitted, func(r *request) bool { return r.off })
 	}
 }
 
-func (l *Listener) admit(urgent bool, rate float64, limit int, changed func(pipeline.BinID)) {
-	for q := l.queue(urgent); len(*q) > 0 && l.rate < rate && l.starts > 0 && l.on < limit; *q = (*q)[1:] {
+// backgroundLimit leaves some of the ceiling to urgent bins.
+func (l *Listener) backgroundLimit() int { return l.ceiling - l.ceiling/8 }
+
+// admit starts bins from a queue, while fewer than limit are on, unless that is zero.
+func (l *Listener) admit(queue, limit int, changed func(pipeline.BinID)) {
+	for q := &l.queues[queue]; len(*q) > 0 && l.starts[queue] > 0 && (limit == 0 || l.on < limit); *q = (*q)[1:] {
 		if r := (*q)[0]; !r.off {
 			r.on, l.admitted = true, append(l.admitted, r)
 			l.on++
-			l.starts--
+			l.starts[background]--
+			l.starts[urgentQueue]--
 			changed(r.bin)
 		}
 	}
@@ -203,7 +232,7 @@ func (l *Listener) shed(now time.Duration, changed func(pipeline.BinID)) {
 	if l.raised {
 		l.calm *= 2
 	}
-	l.calm, l.raised = max(l.calm, minCalm), false
+	l.calm, l.raised = min(max(l.calm, minCalm), maxCalm), false
 	l.ceiling, l.shedAt, l.raiseAt = max(l.on/2, 1), now+lossPause, now+l.calm
 	for _, urgent := range []bool{false, true} {
 		var stopped []*request
@@ -215,7 +244,7 @@ func (l *Listener) shed(now time.Duration, changed func(pipeline.BinID)) {
 			}
 		}
 		slices.Reverse(stopped)
-		*l.queue(urgent) = append(stopped, *l.queue(urgent)...)
+		l.queues[queueOf(urgent)] = append(stopped, l.queues[queueOf(urgent)]...)
 	}
 	l.admitted = slices.DeleteFunc(l.admitted, func(r *request) bool { return !r.on })
 }

@@ -15,7 +15,8 @@ const (
 	MaxDivertRate = 20_000
 	// keepFree is the part of the MCT that diverting leaves for moves: one in so many entries.
 	keepFree = 4
-	// After a budget has run out, no bin is diverted anew for divertPause.
+	// After a budget has run out, no more bins are diverted for divertPause. Then as many
+	// are as the measured rate of SYNs leaves room for.
 	divertPause = 2 * time.Second
 )
 
@@ -27,6 +28,7 @@ const (
 	NoShortage Shortage = iota
 	PinBudget
 	SYNBudget
+	Stalled // SYNs have waited too long, for the agent or the target
 )
 
 type diverts struct {
@@ -38,23 +40,27 @@ type diverts struct {
 	spent    time.Duration // the SYN budget is full again at this time
 	shortage Shortage
 	exceeded bool
-	resumeAt time.Duration
+
+	ceiling int // the most bins, while limited is set
+	limited bool
+	syns    int // since raiseAt was set
+	raiseAt time.Duration
 }
 
 type divert struct {
-	bin   pipeline.BinID
-	fence Fence
-	open  bool
+	bin           pipeline.BinID
+	fence         Fence
+	open, stalled bool
 }
 
 // Divert starts to divert a bin, unless a budget forbids it. room is the number of
 // pins that still fit, in an MCT of the given capacity.
-func (t *Mover) Divert(now time.Duration, bin pipeline.BinID, room, capacity int) Shortage {
+func (t *Mover) Divert(bin pipeline.BinID, room, capacity int) Shortage {
 	need := t.bins.Unpinned(bin)
 	switch {
 	case t.diverted[bin] != nil:
 		return NoShortage
-	case now < t.resumeAt:
+	case t.limited && len(t.diverted) >= t.ceiling:
 		return t.shortage
 	case room-t.reserved-need <= capacity/keepFree+capacity/16:
 		return PinBudget
@@ -94,18 +100,33 @@ func (t *Mover) MayPinSYNs(bin pipeline.BinID) bool {
 	return t.Diverted(bin) && (m == nil || m.stage == copying)
 }
 
-// SpendOnSYN takes a pin and a SYN from the budgets, and reports whether there was a
-// pin. backlog says that SYNs are piling up, because the target cannot keep up.
-func (t *Mover) SpendOnSYN(now time.Duration, backlog bool, room, capacity int) bool {
+// SpendOnSYN takes a pin and a SYN from the budgets, and reports whether there was a pin.
+func (t *Mover) SpendOnSYN(now time.Duration, room, capacity int) bool {
 	if room-t.reserved <= capacity/keepFree {
 		t.shortage, t.exceeded = PinBudget, true
 		return false
 	}
-	t.spent = max(t.spent, now) + time.Second/MaxDivertRate
-	if !t.exceeded && (t.spent > now+time.Second || backlog && now >= t.resumeAt) {
+	t.syns++
+	if t.spent = max(t.spent, now) + time.Second/MaxDivertRate; !t.exceeded && t.spent > now+time.Second {
 		t.shortage, t.exceeded = SYNBudget, true
 	}
 	return true
+}
+
+// Waited says for how long a SYN has been held. A divert is given up before a client
+// would send its SYN again, since the old server is better than none.
+func (t *Mover) Waited(bin pipeline.BinID, d time.Duration) {
+	if d > holdLimit {
+		t.stall(bin)
+	}
+}
+
+func (t *Mover) stall(bin pipeline.BinID) {
+	if d := t.diverted[bin]; d != nil {
+		if d.stalled = true; !t.exceeded {
+			t.shortage, t.exceeded = Stalled, true
+		}
+	}
 }
 
 // Pinned says that so many known connections of diverted bins have been given their pins.
@@ -114,23 +135,22 @@ func (t *Mover) Pinned(n int) { t.reserved = max(t.reserved-n, 0) }
 // OverBudget reports whether ReviewDiverts has bins to give up.
 func (t *Mover) OverBudget() bool { return t.exceeded }
 
-// ReviewDiverts ends the diverts that are not wanted, and those beyond the budgets:
-// all if the pins have run out, and the newer half if the SYNs have. It passes each
-// bin to ended, which is to write it.
-func (t *Mover) ReviewDiverts(now time.Duration, wanted func(pipeline.BinID) bool, ended func(pipeline.BinID)) {
+// ReviewDiverts ends the diverts that are not wanted or have stalled, and those beyond
+// the budgets: all if the pins have run out, and the newer half if the SYNs have. It
+// passes each bin to ended, which is to write it, and returns how many are left.
+func (t *Mover) ReviewDiverts(now time.Duration, wanted func(pipeline.BinID) bool, ended func(pipeline.BinID)) int {
 	keep := len(t.diverted)
-	if t.exceeded {
-		if keep /= 2; t.shortage == PinBudget {
-			keep = 0
-		}
-		t.exceeded, t.resumeAt, t.spent = false, now+divertPause, min(t.spent, now+time.Second*3/4)
+	if t.exceeded && t.shortage == PinBudget {
+		keep = 0
+	} else if t.exceeded && t.shortage == SYNBudget {
+		keep, t.spent = keep/2, now+time.Second*3/4
 	}
 	t.reserved = 0
 	t.order = slices.DeleteFunc(t.order, func(d *divert) bool {
 		if t.diverted[d.bin] != d {
 			return true
 		}
-		if keep--; keep < 0 || !wanted(d.bin) {
+		if keep--; keep < 0 || d.stalled || !wanted(d.bin) {
 			delete(t.diverted, d.bin)
 			ended(d.bin)
 			return true
@@ -138,12 +158,24 @@ func (t *Mover) ReviewDiverts(now time.Duration, wanted func(pipeline.BinID) boo
 		t.reserved += t.bins.Unpinned(d.bin)
 		return false
 	})
+
+	switch bins := len(t.diverted); {
+	case t.exceeded:
+		t.exceeded, t.limited, t.ceiling = false, true, bins
+		t.syns, t.raiseAt = 0, now+divertPause
+	case t.limited && now >= t.raiseAt:
+		const room = MaxDivertRate * int(divertPause/time.Second) * 3 / 4
+		t.ceiling = max(bins, max(bins, 1)*room/max(t.syns, 1))
+		t.limited, t.syns, t.raiseAt = t.ceiling < pipeline.MaxBins && t.syns > 0, 0, now+divertPause
+	}
+	return len(t.diverted)
 }
 
 // Refence makes every divert wait for a new fence, after SYNs have passed the holds.
 func (t *Mover) Refence() {
 	t.opening = append(t.opening[:0], t.order...)
 	for _, d := range t.opening {
-		d.fence, d.open = nil, false
+		d.fence, d.open, d.stalled = nil, false, false
 	}
+	t.exceeded = t.exceeded && t.shortage != Stalled
 }

@@ -150,6 +150,8 @@ func (t *Mover) Start(now time.Duration, bin pipeline.BinID, to pipeline.DIPID) 
 func (t *Mover) Refused(bin pipeline.BinID) {
 	if m := t.byBin[bin]; m != nil {
 		m.failed = true
+	} else if !t.Diverted(bin) {
+		t.stall(bin)
 	}
 }
 

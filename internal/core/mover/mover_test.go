@@ -111,7 +111,7 @@ func TestSYNsAreDivertedOnlyBehindAFenceAndUnderALastingHold(t *testing.T) {
 		}
 	}
 	b.late = true
-	b.Divert(b.now, 0, 100, 100)
+	b.Divert(0, 100, 100)
 	b.wantJobs(t, "hold, fence", "")
 	wantPinning(false)
 	b.late = false
@@ -133,11 +133,11 @@ func TestSYNsAreDivertedOnlyBehindAFenceAndUnderALastingHold(t *testing.T) {
 }
 
 func TestADivertLeavesRoomForItsBinsConnections(t *testing.T) {
-	if got := newBin(70).Divert(0, 0, 100, 100); got != PinBudget {
+	if got := newBin(70).Divert(0, 100, 100); got != PinBudget {
 		t.Errorf("with 70 connections to pin of 100, the shortage is %d", got)
 	}
 	b := newBin(50)
-	if b.Divert(0, 0, 100, 100) != NoShortage || !b.SpendOnSYN(0, false, 76, 100) || b.SpendOnSYN(0, false, 75, 100) || !b.OverBudget() {
+	if b.Divert(0, 100, 100) != NoShortage || !b.SpendOnSYN(0, 76, 100) || b.SpendOnSYN(0, 75, 100) || !b.OverBudget() {
 		t.Error("with 50, the 25 pins that fit are not the budget")
 	}
 }

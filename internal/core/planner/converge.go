@@ -84,7 +84,7 @@ func (p *Planner) install(v *VIP, limit int) {
 	p.installServers(v, limit)
 	// Bins wait for their servers, unless the target keeps refusing one.
 	if idle() || p.isFaulty(v) {
-		if v.replan || v.stuck && p.now-v.planned >= replanInterval {
+		if v.replan || v.stuck && p.now-v.planned >= replanInterval+replanPerBin*time.Duration(v.Count) {
 			p.makePlan(v)
 		}
 		p.flushBins(v, max(limit, len(p.job.Writes)+1))

@@ -42,7 +42,7 @@ func (p *Planner) Preview(c config.Config) iter.Seq[Forecast] {
 			} else if base, err := p.findBins(taken, row.Bins); err == nil {
 				i, _ := slices.BinarySearchFunc(taken, base, func(r binRange, base int) int { return r.base - base })
 				if taken = slices.Insert(taken, i, binRange{base, row.Bins}); placed && !p.isEmpty(v) {
-					f.Refusal = refusal(v, row)
+					f.Refusal = p.refusal(v, row)
 				}
 			} else if p.binLimit() > 0 {
 				f.Refusal, f.NoRoom = err.Error(), true

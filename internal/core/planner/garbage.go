@@ -28,6 +28,9 @@ func (p *Planner) collectGarbage(limit int) {
 	}
 }
 
+// HasGarbage reports whether every change waits for garbage to be deleted.
+func (p *Planner) HasGarbage() bool { return p.garbage.remains() }
+
 // Discarding reports whether the next outcome is that of a deletion of garbage.
 func (p *Planner) Discarding() bool { return p.garbage.inJob > 0 }
 

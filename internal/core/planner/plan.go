@@ -13,8 +13,10 @@ import (
 )
 
 const (
-	// replanInterval is how often an update that is stuck chooses its bins again.
+	// replanInterval is how often an update that is stuck chooses its bins again, and
+	// replanPerBin how much less often for each bin.
 	replanInterval = 500 * time.Millisecond
+	replanPerBin   = 100 * time.Microsecond
 	// LongLived is the mean lifetime from which bin_selection = auto weighs how
 	// long connections have left, and not only how many there are.
 	LongLived = 30 * time.Second

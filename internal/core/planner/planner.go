@@ -153,10 +153,10 @@ func (p *Planner) Wake(v *VIP) {
 	}
 }
 
-// VIPs returns every VIP, and Placed those that have bins, in the order of those.
+// VIPs returns every VIP, oldest first.
 func (p *Planner) VIPs() []*VIP { return p.vips }
 
-// Placed is described at VIPs.
+// Placed returns the VIPs that have bins, in the order of those.
 func (p *Planner) Placed() []*VIP { return p.placed }
 
 // BinsPlaced returns the number of bins that VIPs have.

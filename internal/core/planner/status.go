@@ -62,7 +62,7 @@ func (p *Planner) State(v *VIP, diverted int, obstacle string) (VIPState, string
 	busy := v.pending || v.left > diverted || !v.Live()
 	switch {
 	case v.reshape != nil && phase < Draining:
-		return VIPError, refusal(v, *v.reshape)
+		return VIPError, p.refusal(v, *v.reshape)
 	case busy && p.isFaulty(v):
 		return VIPError, "the target refused a write: " + v.fault
 	case phase == Pending && errors.As(v.blocked, new(NoRoom)):
@@ -95,7 +95,7 @@ func (p *Planner) State(v *VIP, diverted int, obstacle string) (VIPState, string
 }
 
 // refusal says why a VIP cannot take another shape.
-func refusal(v *VIP, row config.VIP) string {
+func (p *Planner) refusal(v *VIP, row config.VIP) string {
 	var changes []string
 	compare := func(field string, from, to any) {
 		if from != to {
@@ -106,8 +106,11 @@ func refusal(v *VIP, row config.VIP) string {
 	compare("port", v.Config.Port, row.Port)
 	compare("mode", v.Config.Mode, row.Mode)
 	compare("bins", v.Config.Bins, row.Bins)
-	return fmt.Sprintf("changing %s is refused while the VIP has connections; it is made once they have ended, or at once with --force",
-		strings.Join(changes, " and "))
+	why := "the VIP has connections; it is made once they have ended"
+	if p.host.Usage(v).Connections == 0 {
+		why = "its incomplete bins may carry connections; it is made once they are relearned"
+	}
+	return fmt.Sprintf("changing %s is refused while %s, or at once with --force", strings.Join(changes, " and "), why)
 }
 
 // Row returns a server's last row, and whether the configuration still has it.

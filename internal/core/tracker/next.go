@@ -145,10 +145,12 @@ func (e Entry) answered(p *Policy, v Evidence) Entry {
 
 func (e Entry) onFIN(side Entry, p *Policy, v Evidence) Entry {
 	switch state := e.State(); {
+	case state == 0 && v.Untracked:
+		return (e.fresh(OnlyFIN, v.Now) | side).Suspect(p, v) // it may be a connection that was missed
 	case state == 0:
 		return e.fresh(OnlyFIN, v.Now) | side
 	case state == Closing && v.Untracked && e.pastGrace(p, v):
-		return e.fresh(HalfClosed, v.Now) | side // it may be a connection that was missed
+		return e.fresh(HalfClosed, v.Now) | side // likewise
 	case state == Closing, state == HalfOpen, state == OnlyFIN, e.Is(side):
 		return e | side
 	case p.Direct && side == clientFIN:

@@ -116,19 +116,63 @@ func (e Entry) AllowedSilence(p *Policy) time.Duration {
 
 // Class sorts entries for a sweep that reads millions of them. Those of one class
 // need no Review before the same age. Class zero always needs one.
-func (e Entry) Class() State {
-	if e.Is(InMCT|tested) || e&(reset|repeated) != 0 && e.State() != Active {
-		return 0
-	}
-	return e.State()
-}
+type Class uint8
 
-// ReviewAges returns that age for each class. Without room for tests, half-closed
-// connections under direct return only have to be forgotten in time.
-func (p *Policy) ReviewAges(roomForTests bool) (ages [stateMask + 1]tick.Tick) {
-	ages[Active], ages[Closing] = p.testAge(0), p.lingerTicks()
-	if p.Direct && !roomForTests {
-		ages[UnderTest] = tick.Up(p.HalfClose) + 1
+// The classes that are not a State.
+const (
+	testedActive = Class(NumStates)
+	NumClasses   = NumStates + 1
+)
+
+// classes spares Entry.Class its branches. It is indexed by an entry's state and flags.
+var classes = func() (table [1 << stampShift]Class) {
+	for i := range table {
+		switch e := Entry(i); {
+		case e.Is(InMCT), e.Is(reset), e.State() == Closing && e.Is(repeated), e.State() > Closing:
+		case e.State() == Active && e.Is(tested):
+			table[i] = testedActive
+		default:
+			table[i] = Class(e.State())
+		}
+	}
+	return table
+}()
+
+// Class returns an entry's class.
+func (e Entry) Class() Class { return classes[e&(1<<stampShift-1)] % Class(NumClasses) }
+
+// Prospect is what a sweep can do about a suspect.
+type Prospect uint8
+
+// The prospects.
+const (
+	NoTest    Prospect = iota // it can only be forgotten, if it may be
+	Listening                 // it goes if it has been silent for long enough
+	Counter                   // it can be given a counter now
+)
+
+// ReviewAges returns that age for each class. With testAll, no open entry waits for its age.
+func (p *Policy) ReviewAges(testAll bool, suspects Prospect) (ages [NumClasses]tick.Tick) {
+	if ages[Closing] = p.lingerTicks(); !testAll {
+		ages[Active], ages[testedActive] = p.testAge(0), p.testAge(tested)
+	}
+	switch {
+	case suspects == Counter:
+	case p.Direct:
+		ages[UnderTest] = tick.Up(min(p.HalfClose, p.Idle)) + 1
+	case suspects == Listening:
+		ages[UnderTest] = tick.Up(p.Idle)
+	default:
+		ages[UnderTest] = maxAge
 	}
 	return ages
+}
+
+// Adopted returns an entry that an earlier process stored. The first release counted
+// the clients that share a signature where shared and noSYN now are.
+func (e Entry) Adopted(p *Policy) Entry {
+	if p.Hashed && e&(noSYN|repeated) == noSYN|repeated && e.State() != Closing {
+		return e&^noSYN | shared
+	}
+	return e
 }

@@ -79,11 +79,11 @@ func TestEveryReview(t *testing.T) {
 			fault = "ends an open connection without a test"
 		case verdict == Expired && unanswered && (v.Untracked || e.lossy(v) || v.Verified < v.Now):
 			fault = "takes a SYN-ACK that may be lost for none"
-		case verdict == Overdue && !e.WasReset() && !(p.Direct && e.Is(clientFIN)):
+		case verdict == Overdue && !next.WasReset() && !(p.Direct && e.Is(clientFIN)):
 			fault = "lets it go untested"
 		case verdict == Keep && holds == 0:
 			fault = "is due again at once"
-		case e.Class() != 0 && e.Age(v.Now) < p.ReviewAges(true)[e.Class()] && verdict != Keep && !e.Is(clientFIN):
+		case e.Class() != 0 && e.Age(v.Now) < p.ReviewAges(false, Counter)[e.Class()] && verdict != Keep && !e.Is(clientFIN):
 			fault = "is one that the sweep would skip"
 		}
 		if fault != "" {

@@ -53,7 +53,11 @@ func (w *world) sharesOf(s *service) shares { return w.wishes[len(w.wishes)-1].s
 // checkChoice checks that a new connection has reached a server that should take it.
 func (w *world) checkChoice(c *conn) {
 	s := c.service
-	if !w.unhindered(changeLimit) || len(c.wire.packets) > 0 && (c.wire.packets[0].conn != c || c.wire.packets[0].at < w.configuredAt+changeLimit) {
+	first := packet{conn: c, at: w.Now()}
+	if len(c.wire.packets) > 0 {
+		first = c.wire.packets[0]
+	}
+	if first.conn != c || !w.unhindered(changeLimit+w.Now()-first.at) {
 		return
 	}
 	w.tally["choices checked"]++
@@ -71,7 +75,9 @@ func (w *world) checkShares() {
 	w.tally["changes checked"]++
 	vips := w.Balancer.Status(w.Now()).VIPs
 	for _, s := range w.services {
-		if v := w.settledVIP(s, vips); v != nil && !s.deleted && s.pool.SlowStart == 0 && len(w.sharesOf(s).weights) > 0 {
+		// These two make further changes, at times of their own.
+		timed := s.pool.SlowStart > 0 || s.pool.DrainTimeout > 0
+		if v := w.settledVIP(s, vips); v != nil && !s.deleted && !timed && len(w.sharesOf(s).weights) > 0 {
 			if err := w.compareShares(s, v); err != nil {
 				w.fail(fmt.Errorf("a second after a change, %w\n%+v", err, v))
 			}

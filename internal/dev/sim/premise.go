@@ -41,7 +41,9 @@ func (w *world) checkPremise() {
 			cover = core.Uncovered // its number went with the target
 		}
 		if cover == core.HasEntry {
-			if c.excuse != "" && w.Now() > w.afterUptime(c.unknownAt, reaction) {
+			if c.excuse != "" && c.hasOnlyFIN() {
+				c.unknownAt = w.Now()
+			} else if w.Now() > w.afterUptime(c.unknownAt, reaction) {
 				c.excuse = ""
 			}
 			continue
@@ -53,6 +55,12 @@ func (w *world) checkPremise() {
 			w.fail(Broken{fmt.Sprintf("%v: it has no entry, its bin is tracked, and its SYN is not awaited", c)})
 		}
 	}
+}
+
+// hasOnlyFIN reports whether a connection that was forgotten has an entry only because of its FIN.
+func (c *conn) hasOnlyFIN() bool {
+	entry, _ := c.w.Balancer.Lookup(c.w.Now(), c.service.row.Name, c.client)
+	return entry.State == core.OnlyFIN
 }
 
 // removed follows the removal of an entry.

@@ -39,7 +39,8 @@ func (w *world) settle() {
 	w.logf("the clients finish")
 	w.closing = true
 	w.await(emptyLimit, func() bool { return w.running == 0 })
-	w.expect(w.longestIdle()+drainSlack, "a drain has not ended", w.checkDrained)
+	// An entry with an unfinished handshake is tested only after syn_ack_timeout_ms.
+	w.expect(w.longestIdle()+w.settings.SYNACKTimeout+drainSlack, "a drain has not ended", w.checkDrained)
 	w.Poll = idlePoll
 	w.expect(emptyLimit, "the end is not clean", w.checkEnd)
 }

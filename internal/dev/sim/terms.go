@@ -161,11 +161,13 @@ func (c *conn) wasSucceeded() bool {
 	return closed != never && (held || last(c.wire.packets, is(pipeline.SYN)) > closed || last(c.wire.told, is(pipeline.SYN)) > closed)
 }
 
-// A SYN on a diverted bin is taken for a new connection's if its signature is unknown.
+// A SYN on a diverted bin is taken for a new connection's if its signature is unknown,
+// or known only as that of an earlier connection.
 func (c *conn) wasDiverted() bool {
 	pin, _ := lookup(c.w, pipeline.Pin{Sig: c.syn.Sig})
 	held := slices.ContainsFunc(c.wire.packets, func(p packet) bool { return p.conn.held > 0 })
-	return held && pin.DIP != 0 && (c.toldAt == 0 || c.untracked != 0) && c.w.recently(c.unknownAt)
+	missedReuse := c.wire.packets[0].conn != c && (c.toldAt == 0 || c.w.uptime(c.began, c.began+reaction) < reaction)
+	return held && pin.DIP != 0 && (missedReuse || (c.toldAt == 0 || c.untracked != 0) && c.w.recently(c.unknownAt))
 }
 
 // Two IPv6 connections with one signature are taken for one, and the first to
@@ -189,10 +191,12 @@ func (c *conn) sharedUncounted() bool {
 }
 
 // An empty target is restored from the agent's table and checkpoint, and those
-// from the target. Nothing restores both.
+// from the target. Nothing restores both. Nor is it known whether a pin was written, if
+// the agent was killed before the answer.
 func (c *conn) wasForgotten() bool {
 	return c.wipedAt != never && slices.ContainsFunc(c.w.kills, func(k kill) bool {
-		return (k.table || k.lastSave) && (k.at > c.wipedAt || c.w.uptime(k.at, c.wipedAt) == 0)
+		unconfirmed := c.wire.pinnedAt != 0 && c.wire.pinnedAt <= k.at && k.at < c.wire.pinnedAt+reaction && k.at < c.began
+		return (k.table || k.lastSave || unconfirmed) && (k.at > c.wipedAt || c.w.uptime(k.at, c.wipedAt) == 0)
 	})
 }
 
