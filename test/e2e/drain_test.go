@@ -78,7 +78,11 @@ func TestDeletedVIPDoesNotWaitForAnUnfinishedHandshake(t *testing.T) {
 }
 
 func TestDrainWithTheSCTFullOfUnfinishedHandshakes(t *testing.T) {
-	const room, unfinished, talking = 1000, 3000, 50
+	const (
+		room, unfinished, talking = 1000, 3000, 50
+		// slack covers the age of a status, the polls and a busy machine.
+		slack = 6 * time.Second
+	)
 	r := start(t, setup{cost: idle, vip: []string{"idle_timeout", "15", "bins", "100"}, global: append([]string{"max_connections", fmt.Sprint(room)}, shortLinger...)})
 	// A drain's time holds if no further packet comes. By default a SYN-ACK is repeated for half a minute.
 	for _, s := range r.Servers {
@@ -103,5 +107,11 @@ func TestDrainWithTheSCTFullOfUnfinishedHandshakes(t *testing.T) {
 	if most := uint64(unfinished + talking - room); s.Agent.Untracked > most {
 		t.Errorf("%d connections are counted as untracked, of %d that found no room", s.Agent.Untracked, most)
 	}
+
+	told, promised := time.Now(), time.Duration(s.DIPs["s1"].DrainLeft)*time.Second
 	r.awaitDIP("s1", "drained")
+	took := time.Since(told)
+	if t.Logf("the drain was to take %v more, and took %.1f s", promised, took.Seconds()); (took - promised).Abs() > slack {
+		t.Errorf("the time was wrong: %s", s.DIPs["s1"].Reason)
+	}
 }
