@@ -53,7 +53,8 @@ func (b *Balancer) adoptConnections(entries []pipeline.Pin, old *pins.Table) {
 		if int(e.Sig.VIP()) < len(b.services) {
 			s = b.services[e.Sig.VIP()]
 		}
-		if s == nil || e.DIP != 0 && !b.plan.Serves(s.vip, e.DIP) {
+		// A counter whose entry is lost goes too. Only a pin can stand in for an entry that does not fit.
+		if s == nil || e.DIP != 0 && !b.plan.Serves(s.vip, e.DIP) || e.DIP == 0 && b.find(e.Sig, e.Sig.Bin(s.base, s.count)).slot == nil {
 			b.plan.Discard(e)
 			continue
 		}

@@ -18,6 +18,8 @@ const (
 	retryDelay = 50 * time.Millisecond
 	// The bins that wait are looked at again after pollInterval, and this much more for each.
 	binInterval = 10 * time.Microsecond
+	// refusalMemory is how long a target counts as strained after it has refused a write.
+	refusalMemory = 2 * time.Second
 	// maxReviewed bounds how many of them one job looks at, but for one VIP's.
 	maxReviewed = 16384
 	// maxScanned bounds the entries that are read to build one job.
@@ -64,7 +66,9 @@ func (b *Balancer) moveBins() {
 	m := &b.moves
 	b.mover.Review(b.now, b.stopping)
 	if b.now >= m.reviewAt || b.mover.OverBudget() {
-		m.reviewAt = b.now + pollInterval + binInterval*time.Duration(b.mover.ReviewDiverts(b.now, b.wantsDivert, b.endHold))
+		strained := b.behind || b.writeError != "" && b.now < b.writeErrorAt+refusalMemory
+		diverted := b.mover.ReviewDiverts(b.now, strained, b.wantsDivert, b.endHold)
+		m.reviewAt = b.now + pollInterval + binInterval*time.Duration(diverted)
 	}
 	reviewed := 0
 	for _, v := range b.plan.Moving() {

@@ -183,7 +183,7 @@ func (b *Balancer) review(c *conn) bool {
 	}
 	evidence := b.evidence(c.n)
 	e, verdict, holds := tracker.Review(was, p, evidence)
-	if verdict == tracker.Keep && w.testAll && e.IsOpen() {
+	if verdict == tracker.Keep && w.testAll && e.IsOpen() && !e.AwaitsSYN(b.tick) {
 		e, verdict = e.Suspect(p, evidence), tracker.Test
 	}
 	if e != was {

@@ -65,7 +65,7 @@ func (b *Balancer) mayRelease(h *heldSYN) bool {
 	}
 	c := b.find(h.Sig, h.Bin)
 	diverting := c.n.Is(binstate.Held)
-	if diverting && !(b.mover.MayPinSYNs(h.Bin) && b.wantsDivert(h.Bin)) {
+	if diverting && (!b.mover.MayPinSYNs(h.Bin) || !b.wantsDivert(h.Bin)) {
 		return false
 	}
 	r := b.record(&c)

@@ -16,7 +16,7 @@ type Memory struct {
 	Marked bool `json:"marked"`
 }
 
-// AppendJSON implements store.Appender. All rows are saved after each change,
+// AppendJSON implements statedir.Appender. All rows are saved after each change,
 // while the core carries it out, and encoding/json is slow with so many maps.
 func (m *Memory) AppendJSON(b []byte) []byte {
 	b = appendObject(append(b, `{"rows":`...), m.Rows, func(b []byte, row map[string]string) []byte {

@@ -18,6 +18,8 @@ const (
 	// After a budget has run out, no more bins are diverted for divertPause. Then as many
 	// are as the measured rate of SYNs leaves room for.
 	divertPause = 2 * time.Second
+	// After a stall the pause ends once the agent and the target have kept up for stallPause.
+	stallPause = 250 * time.Millisecond
 )
 
 // Shortage is a budget that keeps bins from being diverted.
@@ -138,7 +140,8 @@ func (t *Mover) OverBudget() bool { return t.exceeded }
 // ReviewDiverts ends the diverts that are not wanted or have stalled, and those beyond
 // the budgets: all if the pins have run out, and the newer half if the SYNs have. It
 // passes each bin to ended, which is to write it, and returns how many are left.
-func (t *Mover) ReviewDiverts(now time.Duration, wanted func(pipeline.BinID) bool, ended func(pipeline.BinID)) int {
+// strained says that the agent is behind, or that the target refuses writes.
+func (t *Mover) ReviewDiverts(now time.Duration, strained bool, wanted func(pipeline.BinID) bool, ended func(pipeline.BinID)) int {
 	keep := len(t.diverted)
 	if t.exceeded && t.shortage == PinBudget {
 		keep = 0
@@ -162,7 +165,13 @@ func (t *Mover) ReviewDiverts(now time.Duration, wanted func(pipeline.BinID) boo
 	switch bins := len(t.diverted); {
 	case t.exceeded:
 		t.exceeded, t.limited, t.ceiling = false, true, bins
-		t.syns, t.raiseAt = 0, now+divertPause
+		if t.syns, t.raiseAt = 0, now+divertPause; t.shortage == Stalled {
+			t.raiseAt = now + stallPause
+		}
+	case t.shortage == Stalled && strained:
+		t.raiseAt = now + stallPause
+	case t.shortage == Stalled:
+		t.limited = t.limited && now < t.raiseAt
 	case t.limited && now >= t.raiseAt:
 		const room = MaxDivertRate * int(divertPause/time.Second) * 3 / 4
 		t.ceiling = max(bins, max(bins, 1)*room/max(t.syns, 1))

@@ -73,6 +73,9 @@ func (e Entry) Age(now tick.Tick) tick.Tick { return (now - tick.Tick(e>>stampSh
 // IsOpen reports whether the connection is established, and not under test.
 func (e Entry) IsOpen() bool { return e.State() == Active || e.State() == HalfClosed }
 
+// AwaitsSYN reports whether the entry has just been opened, and its SYN's event may still come.
+func (e Entry) AwaitsSYN(now tick.Tick) bool { return e.Is(noSYN) && e.Age(now) <= reorderWindow }
+
 // Ending reports whether a FIN or a RST has been seen.
 func (e Entry) Ending() bool { return e.Is(bothFINs|reset) || e.State() == Closing }
 

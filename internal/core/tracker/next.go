@@ -83,7 +83,7 @@ func (e Entry) onSYN(p *Policy, v Evidence) Entry {
 		return e.fresh(first, v.Now)
 	case state == OnlyFIN && e.ownsEarlyFINs(p, v) && !p.Direct:
 		return e.in(HalfOpen)
-	case e.Is(noSYN) && e.young(v) && !(p.Direct && e.Ending()):
+	case e.AwaitsSYN(v.Now) && (!p.Direct || !e.Ending()):
 		return e &^ noSYN // the SYN that it was waiting for
 	case state == OnlyFIN, state == Closing:
 		return e.fresh(first, v.Now)
@@ -153,6 +153,9 @@ func (e Entry) onFIN(side Entry, p *Policy, v Evidence) Entry {
 		return e.fresh(HalfClosed, v.Now) | side // likewise
 	case state == Closing, state == HalfOpen, state == OnlyFIN, e.Is(side):
 		return e | side
+	case p.Direct && v.LastLoss > v.Now && e.young(v):
+		// It may have waited behind a lost event, and be from before the SYN.
+		return e.Suspect(p, v)
 	case p.Direct && side == clientFIN:
 		// The server's FIN will not be seen, and a download may go on.
 		return (e | side).restamped(v).in(UnderTest)

@@ -74,9 +74,9 @@ func Review(e Entry, p *Policy, v Evidence) (_ Entry, _ Verdict, holds tick.Tick
 }
 
 // surelyUnanswered reports whether a SYN-ACK would have been seen, had there been
-// one. Without NAT a reply may bypass the switch, unless this signature's own show otherwise.
+// one. Without NAT a reply may bypass the switch, or have come before return_path changed.
 func (e Entry) surelyUnanswered(p *Policy, v Evidence) bool {
-	repliesSeen := p.NAT || e.State() == OnlyFIN || e.Is(serverFIN)
+	repliesSeen := p.NAT || e.State() == OnlyFIN || e.State() == Closing && e.Is(serverFIN)
 	return repliesSeen && !v.Untracked && !e.lossy(v)
 }
 

@@ -79,7 +79,7 @@ func TestEveryReview(t *testing.T) {
 			fault = "ends an open connection without a test"
 		case verdict == Expired && unanswered && (v.Untracked || e.lossy(v) || v.Verified < v.Now):
 			fault = "takes a SYN-ACK that may be lost for none"
-		case verdict == Overdue && !next.WasReset() && !(p.Direct && e.Is(clientFIN)):
+		case verdict == Overdue && !next.WasReset() && (!p.Direct || !e.Is(clientFIN)):
 			fault = "lets it go untested"
 		case verdict == Keep && holds == 0:
 			fault = "is due again at once"

@@ -144,8 +144,10 @@ func (c *conn) begin(out model.Outcome, source uint8, number uint32) {
 	sig := pipeline.Sign(vip.ID, c.client)
 	c.syn = pipeline.Event{Sig: sig, Bin: sig.Bin(vip.BinBase, max(vip.BinCount, 1)), Number: number, DIP: out.DIP, Kind: pipeline.SYN, Source: source}
 	c.mode = dip.Mode
-	c.repliesSeen = c.mode == pipeline.NAT || c.service.row.ReturnPath == config.ReturnSwitch && !(c.service.bypassed && sig.Hash()&256 == 0)
-	c.givenAt = min(w.givenAt[c.syn.Bin], w.Now()-reaction)
+	c.repliesSeen = c.mode == pipeline.NAT || c.service.row.ReturnPath == config.ReturnSwitch && (!c.service.bypassed || sig.Hash()&256 != 0)
+	if w.owners[c.syn.Bin] == out.DIP || c.wire.pinnedAt != 0 { // or else the bin was rewritten under the SYN
+		c.givenAt = min(w.givenAt[c.syn.Bin], w.Now()-reaction)
+	}
 	w.live = append(w.live, c)
 	w.checkChoice(c)
 }

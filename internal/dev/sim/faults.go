@@ -12,7 +12,12 @@ import (
 
 // faultKinds are what goes wrong. Each lasts a while, and several may overlap.
 var faultKinds = []kind[func(*world)]{
-	{"digests delayed", func(w *world) { w.Stall(w.Dice.Scale(10*time.Millisecond, 4*time.Second)) }},
+	{"digests delayed", func(w *world) {
+		w.Stall(w.Dice.Scale(10*time.Millisecond, 4*time.Second))
+		if w.Loss > 0 {
+			w.behindAt = w.Now() + reaction // a SYN may wait for both, and its divert is then given up
+		}
+	}},
 	{"one source delayed", func(w *world) {
 		w.StallSource(w.Dice.IntN(w.plane.Sources), w.Dice.Scale(10*time.Millisecond, 2*time.Second))
 	}},

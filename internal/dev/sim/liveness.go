@@ -144,7 +144,7 @@ func (w *world) expectRemoval(c *conn) {
 	w.After(limit, func() {
 		// A move pins a closed connection for a linger of its own, and a cut hides its FINs.
 		cut := w.givenAt[c.syn.Bin] > c.began && c.wire.pinnedAt == 0
-		if cut || !c.wasPlain(since) || c.wire.pinnedAt > since || c.service.everDirect || w.Poll == idlePoll {
+		if cut || c.forgottenAt != 0 || !c.wasPlain(since) || c.wire.pinnedAt > since || c.service.everDirect || w.Poll == idlePoll {
 			return
 		}
 		if w.tally["closes checked"]++; w.Balancer.Covers(&c.syn) == core.HasEntry {

@@ -40,7 +40,11 @@ func (w *world) settle() {
 	w.closing = true
 	w.await(emptyLimit, func() bool { return w.running == 0 })
 	// An entry with an unfinished handshake is tested only after syn_ack_timeout_ms.
-	w.expect(w.longestIdle()+w.settings.SYNACKTimeout+drainSlack, "a drain has not ended", w.checkDrained)
+	limit := w.longestIdle() + w.settings.SYNACKTimeout + drainSlack
+	if w.plane.FirstRelease {
+		limit += w.longestIdle() // without divert, a bin that is still to be relearned is pinned only afterwards
+	}
+	w.expect(limit, "a drain has not ended", w.checkDrained)
 	w.Poll = idlePoll
 	w.expect(emptyLimit, "the end is not clean", w.checkEnd)
 }

@@ -98,7 +98,7 @@ func (c *conn) wasSilent(from, d time.Duration) bool {
 func (c *conn) passed(kinds ...pipeline.Kind) time.Duration {
 	alike := func(p packet) bool {
 		otherServer := p.conn.server != c.server && (c.mode == pipeline.NAT || !p.from.IsValid())
-		return (p.conn.client == c.client || p.superfluous) && is(kinds...)(p) && !(otherServer && !p.conn.lost)
+		return (p.conn.client == c.client || p.superfluous) && is(kinds...)(p) && (!otherServer || p.conn.lost)
 	}
 	at := first(c.wire.packets, c.began, alike)
 	if first(c.wire.packets, 0, func(p packet) bool { return p.superfluous && alike(p) }) < c.began {
@@ -157,6 +157,11 @@ func (c *conn) answeredLate() bool {
 // For the agent a SYN comes when it is released, or when its event does.
 func (c *conn) wasSucceeded() bool {
 	closed := min(c.finished(), c.halfClosed(), c.wasReset())
+	if c.service.everDirect {
+		// With no reply to go by, an earlier connection's FIN that its SYN overtook counts as well.
+		overtaken := first(c.wire.told, c.began, is(pipeline.ClientFIN))
+		closed = min(closed, overtaken+c.w.global.SYNWindow-reaction, never)
+	}
 	held := slices.ContainsFunc(c.wire.packets, func(p packet) bool { return p.conn.held > 0 })
 	return closed != never && (held || last(c.wire.packets, is(pipeline.SYN)) > closed || last(c.wire.told, is(pipeline.SYN)) > closed)
 }
@@ -169,6 +174,8 @@ func (c *conn) wasDiverted() bool {
 	missedReuse := c.wire.packets[0].conn != c && (c.toldAt == 0 || c.w.uptime(c.began, c.began+reaction) < reaction)
 	return held && pin.DIP != 0 && (missedReuse || (c.toldAt == 0 || c.untracked != 0) && c.w.recently(c.unknownAt))
 }
+
+const defaultSYNWindow = 5 * time.Second
 
 // Two IPv6 connections with one signature are taken for one, and the first to
 // close ends both, unless the agent saw their SYNs at least syn_window_s apart,
@@ -185,7 +192,11 @@ func (c *conn) sharedUncounted() bool {
 			elder, younger = twin, c
 		}
 		lastSYN := last(c.wire.told, func(p packet) bool { return p.kind == pipeline.SYN && p.at < younger.began })
-		apart := lastSYN >= elder.began && w.uptime(lastSYN, younger.began) > w.global.SYNWindow
+		window := w.global.SYNWindow
+		if slices.ContainsFunc(w.kills, func(k kill) bool { return k.lastSave && k.at > lastSYN }) {
+			window = defaultSYNWindow // until the agent has read its configuration
+		}
+		apart := lastSYN >= elder.began && w.uptime(lastSYN, younger.began) > window
 		return !apart || twin.lost || younger.toldAt == 0 || elder.unknownAt > lastSYN || younger.unknownAt > younger.toldAt
 	})
 }
