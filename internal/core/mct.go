@@ -237,8 +237,10 @@ func (b *Balancer) judgeSilence(c *conn, r *pins.Record) (readAt time.Duration, 
 }
 
 // graceEnd is when the packets that were on their way at an entry's close have passed.
-func (b *Balancer) graceEnd(c *conn) time.Duration {
-	return (b.tick - c.entry().Age(b.tick) + 1).Duration() + c.s.policy.Grace()
+func (b *Balancer) graceEnd(c *conn) time.Duration { return b.stampEnd(c) + c.s.policy.Grace() }
+
+func (b *Balancer) stampEnd(c *conn) time.Duration {
+	return (b.tick - c.entry().Age(b.tick) + 1).Duration()
 }
 
 // schedulePin follows any news of a record.
@@ -253,7 +255,9 @@ func (b *Balancer) schedulePin(c *conn, r *pins.Record) {
 func (b *Balancer) hitsRead(r *pins.Record, hits uint64) {
 	c := b.find(r.Sig, r.Bin)
 	e := c.entry()
-	doubted := e.State() == tracker.UnderTest || e.WasReset() && r.ReadAt >= b.graceEnd(&c)
+	// The packets of a close or a handshake prove nothing, so the last reading must have come after them.
+	doubted := e.State() == tracker.UnderTest || e.WasReset() && r.ReadAt >= b.graceEnd(&c) ||
+		e.State() == tracker.HalfOpen && r.ReadAt >= b.stampEnd(&c)+c.s.policy.SYNACKTimeout
 	if r.Observe(b.askedAt, b.now, hits) && doubted {
 		c.store(e.Alive(&c.s.policy, b.evidence(c.n)))
 	}

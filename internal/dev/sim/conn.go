@@ -153,7 +153,8 @@ func (c *conn) begin(out model.Outcome, source uint8, number uint32) {
 }
 
 func (c *conn) record(kind pipeline.Kind, from netip.AddrPort) {
-	superfluous := c.lost || c.forgottenAt != 0 || c.untracked != 0 || c.toldAt == 0 && c.w.Now() > c.began+reaction || slices.ContainsFunc(c.wire.packets, func(p packet) bool {
+	unknown := c.lost || c.forgottenAt != 0 || c.untracked != 0 || c.toldAt == 0 && c.w.Now() > c.began+reaction
+	superfluous := unknown || kind != pipeline.Data && c.halfClosed() != never || slices.ContainsFunc(c.wire.packets, func(p packet) bool {
 		return p.conn == c && is(kind, pipeline.ClientRST, pipeline.ServerRST)(p)
 	})
 	c.wire.packets = append(c.wire.packets, packet{c.w.Now(), kind, c, from, superfluous})

@@ -14,7 +14,7 @@ import (
 var faultKinds = []kind[func(*world)]{
 	{"digests delayed", func(w *world) {
 		w.Stall(w.Dice.Scale(10*time.Millisecond, 4*time.Second))
-		if w.Loss > 0 {
+		if slices.Contains(w.faults, "all digests dropped") {
 			w.behindAt = w.Now() + reaction // a SYN may wait for both, and its divert is then given up
 		}
 	}},

@@ -77,13 +77,16 @@ func (w *world) checkShares() {
 	for _, s := range w.services {
 		// These two make further changes, at times of their own.
 		timed := s.pool.SlowStart > 0 || s.pool.DrainTimeout > 0
-		if v := w.settledVIP(s, vips); v != nil && !s.deleted && !timed && len(w.sharesOf(s).weights) > 0 {
+		if v := w.settledVIP(s, vips); v != nil && !s.deleted && !timed && !isTakingShape(v) && len(w.sharesOf(s).weights) > 0 {
 			if err := w.compareShares(s, v); err != nil {
 				w.fail(fmt.Errorf("a second after a change, %w\n%+v", err, v))
 			}
 		}
 	}
 }
+
+// isTakingShape reports whether a VIP is being installed. checkServing limits the time for that.
+func isTakingShape(v *core.VIPStatus) bool { return !v.Serving && v.State == core.VIPUpdating }
 
 func (w *world) compareShares(s *service, v *core.VIPStatus) error {
 	weights, total, given := w.sharesOf(s).weights, 0, 0
@@ -124,9 +127,11 @@ func (w *world) takesSYNs(s *service) bool {
 	return ok && !vip.Closed
 }
 
-// waitsForShape reports whether a service rightly waits for the connections of an earlier shape.
+// waitsForShape reports whether a service rightly waits for the connections of an earlier
+// shape, or of the deleted VIPs that fill the vip table.
 func (w *world) waitsForShape(s *service) bool {
-	return slices.ContainsFunc(w.Balancer.Status(w.Now()).VIPs, func(v core.VIPStatus) bool {
+	vips := w.Balancer.Status(w.Now()).VIPs
+	return len(vips) >= w.plane.Capacity.VIPs || slices.ContainsFunc(vips, func(v core.VIPStatus) bool {
 		forced := s.forced && v.Config.Name == s.row.Name
 		return s.owns(v.Config.Address) && (v.Deleted || v.Config != s.row) && !forced
 	})
@@ -144,7 +149,7 @@ func (w *world) expectRemoval(c *conn) {
 	w.After(limit, func() {
 		// A move pins a closed connection for a linger of its own, and a cut hides its FINs.
 		cut := w.givenAt[c.syn.Bin] > c.began && c.wire.pinnedAt == 0
-		if cut || c.forgottenAt != 0 || !c.wasPlain(since) || c.wire.pinnedAt > since || c.service.everDirect || w.Poll == idlePoll {
+		if cut || c.wire.silencedAt > c.began || !c.wasPlain(since) || c.wire.pinnedAt > since || c.service.everDirect || w.Poll == idlePoll {
 			return
 		}
 		if w.tally["closes checked"]++; w.Balancer.Covers(&c.syn) == core.HasEntry {

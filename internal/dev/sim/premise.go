@@ -37,6 +37,9 @@ func (w *world) checkPremise() {
 			continue
 		}
 		cover := w.Balancer.Covers(&c.syn)
+		if cover == core.Uncovered && c.followsAwaitedSYN() {
+			cover = core.SYNAwaited
+		}
 		if cover == core.SYNAwaited && c.restoredAt != 0 {
 			cover = core.Uncovered // its number went with the target
 		}
@@ -57,6 +60,14 @@ func (w *world) checkPremise() {
 	}
 }
 
+// followsAwaitedSYN reports whether the SYN of another connection with the same signature is
+// awaited. The agent may have taken one for the other, and a fence would bring in the second.
+func (c *conn) followsAwaitedSYN() bool {
+	return slices.ContainsFunc(c.wire.packets, func(p packet) bool {
+		return p.kind == pipeline.SYN && p.conn.toldAt == 0 && c.w.Balancer.Covers(&p.conn.syn) == core.SYNAwaited
+	})
+}
+
 // hasOnlyFIN reports whether a connection that was forgotten has an entry only because of its FIN.
 func (c *conn) hasOnlyFIN() bool {
 	entry, _ := c.w.Balancer.Lookup(c.w.Now(), c.service.row.Name, c.client)
@@ -68,7 +79,9 @@ func (w *world) removed(sig pipeline.Signature, why core.Reason) {
 	if w.trace != nil {
 		w.logf("%012x: entry removed: %v", sig.Client(), why)
 	}
-	w.noteLimits()
+	if w.noteLimits(); why == core.Silent {
+		w.wire(sig).silencedAt = w.Now()
+	}
 	for _, c := range w.live {
 		if c.syn.Sig == sig && !c.over && !c.lost {
 			c.plead(cause(why))

@@ -32,9 +32,10 @@ type record struct {
 
 // wire is the history of one signature.
 type wire struct {
-	packets  []packet
-	told     []packet // events as the agent got them, without their conn
-	pinnedAt time.Duration
+	silencedAt time.Duration // when its entry was last removed as silent
+	packets    []packet
+	told       []packet // events as the agent got them, without their conn
+	pinnedAt   time.Duration
 }
 
 type packet struct {
@@ -42,7 +43,7 @@ type packet struct {
 	kind pipeline.Kind // Data for any ordinary packet of the client's
 	conn *conn
 	from netip.AddrPort // which server, for a server's packet
-	// superfluous says that its connection's entry did not wait for it: it was a repeat, or the entry was gone.
+	// superfluous says that its connection's entry did not wait for it: it was a repeat, or the entry was closed or gone.
 	superfluous bool
 }
 

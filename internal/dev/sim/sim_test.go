@@ -28,9 +28,10 @@ var (
 	replay = flag.Uint64("seed", 0, "run this seed alone, and trace it")
 )
 
-// windowStart gives each commit seeds of its own. Without git it is the first seed.
+// windowStart gives each commit seeds of its own, by its files, so that a rebase
+// which changes none keeps them. Without git it is the first seed.
 func windowStart() uint64 {
-	out, _ := exec.Command("git", "rev-parse", "--short=8", "HEAD").Output()
+	out, _ := exec.Command("git", "rev-parse", "--short=8", "HEAD^{tree}").Output()
 	commit, _ := strconv.ParseUint(strings.TrimSpace(string(out)), 16, 64)
 	return 1 + commit<<20
 }

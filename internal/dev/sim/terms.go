@@ -40,7 +40,7 @@ const emptyTarget = "sent while the target was empty"
 // terms are the only reasons for which the promise may fail.
 var terms = []term{
 	{"silent for idle_timeout", []cause{silent}, func(c *conn) bool { return c.wasSilent(c.began, c.w.idle) }, 14},
-	{"missed, and silent for relearn_timeout", []cause{uncovered}, (*conn).wasSilentWhileRelearned, 1},
+	{"missed, and silent for relearn_timeout", []cause{uncovered, closed}, (*conn).wasSilentWhileRelearned, 1},
 	{"silent for half_close_timeout", []cause{silent}, (*conn).wasSilentHalfClosed, 0.5},
 	{"lingered out after both FINs", []cause{closed, uncovered}, (*conn).lingeredOut, 2},
 	{"silent for close_linger_s after a RST", []cause{closed}, (*conn).wasSilentAfterRST, 3},
@@ -129,7 +129,8 @@ func (c *conn) halfClosed() time.Duration {
 }
 
 func (c *conn) wasSilentWhileRelearned() bool {
-	return c.untracked != 0 && c.w.recently(c.untracked) && c.wasSilent(c.began, c.w.relearn)
+	followedOldPin := c.toldAt == 0 && c.wire.pinnedAt != 0 && c.wire.pinnedAt < c.began
+	return (followedOldPin || c.untracked != 0 && c.w.recently(c.untracked)) && c.wasSilent(c.began, c.w.relearn)
 }
 
 func (c *conn) wasSilentHalfClosed() bool { return c.wasSilent(c.halfClosed(), c.w.halfClose) }
@@ -233,6 +234,7 @@ func (c *conn) wasCut() bool {
 		switch {
 		case !s.takes && s.row.Name != "":
 			draining = min(draining, wish.at)
+		case until < wish.at+reaction/10: // too brief to have been acted on
 		case w.afterUptime(wish.at, reaction) <= until || w.uptime(wish.at, until+reaction) == until+reaction-wish.at:
 			draining = never // unless the agent was away, and missed it
 		}
