@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/prism-lb/prism/internal/core/mover"
+	"github.com/prism-lb/prism/internal/core/sct"
 	"github.com/prism-lb/prism/internal/dataplane/pipeline"
 	"github.com/prism-lb/prism/internal/dev/model"
 	"github.com/prism-lb/prism/pkg/config"
@@ -164,12 +165,34 @@ func TestAFullTableStillDiverts(t *testing.T) {
 	r.want("entries", r.status().Entries, 50)
 	r.want("connections that were not tracked", r.status().Totals.Refused, uint64(10))
 
+	// The missed connections find room once the dead entries have gone, and the time holds from then.
+	r.keepBusy(idle+time.Second, time.Second, append(missed, fresh...)...)
 	left := r.web().RelearnLeft
 	r.keepBusy(left-5*time.Second, time.Second, append(missed, fresh...)...)
 	r.want("incomplete bins, 5 s early", r.web().IncompleteBins, 1)
 	r.keepBusy(10*time.Second, time.Second, append(missed, fresh...)...)
 	r.wantState(VIPActive, "")
 	r.want("entries", r.status().Entries, 15)
+}
+
+func TestCountersWhoseEntriesAreLostStandForNothing(t *testing.T) {
+	r := newRig(t, 1, bins1, firstRelease, func(r *rig) { r.global.MaxConnections = 5 })
+	flows := r.open(5)
+	r.keepBusy(2*time.Minute, time.Second, flows...)
+	for r.b.pins.Tests() == 0 {
+		r.run(50 * time.Millisecond)
+	}
+	r.run(50 * time.Millisecond)
+	r.global.MaxConnections = 1
+	r.configure()
+	r.run(50 * time.Millisecond)
+	r.must(r.table.Close())
+	r.table = sct.NewMemory()
+	r.start()
+	r.want("entries beyond the limit", len(r.b.spilled), 0)
+	r.replaceFirst()
+	r.configure()
+	r.keepBusy(3*idle, time.Second, flows...)
 }
 
 func TestStopLeavesNoBinHeld(t *testing.T) {

@@ -114,17 +114,12 @@ func (b *Balancer) confirmListening(bin pipeline.BinID) {
 	}
 }
 
-// relearnLeft is how long an untracked bin has still to be listened to, if no more is lost.
+// relearnLeft is how long an untracked bin has still to be listened to, if no more is lost or refused.
 func (b *Balancer) relearnLeft(s *service, bin pipeline.BinID) time.Duration {
 	n := b.bin(bin)
 	if !n.Is(binstate.Untracked) {
 		return 0
 	}
-	from := n.UntrackedAt
-	if b.tableFull() && from.Duration() > max(b.listen.Since(bin)+tick.Length, b.now-listenMargin) {
-		// Connections are being missed, and will be until the dead entries have been found.
-		from = max(from, b.heardBy(bin, 0, s.policy.Idle))
-	}
 	queued := time.Duration(b.listen.Turns(bin)) * (s.relearnTimeout + listenMargin)
-	return max(b.heardBy(bin, from, s.relearnTimeout).Duration()-b.now, 0) + queued
+	return max(b.heardBy(bin, n.UntrackedAt, s.relearnTimeout).Duration()-b.now, 0) + queued
 }

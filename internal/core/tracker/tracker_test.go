@@ -115,6 +115,23 @@ func TestAPortThatIsReusedStaysOpenHoweverItsSYNsOvertake(t *testing.T) {
 	}
 }
 
+func TestAFINAloneEndsNothingThatMayBeAlive(t *testing.T) {
+	calm, later := Evidence{Now: start}, Evidence{Now: start + 100, Verified: start + 100}
+	nat, bypassed, direct := policies()[2], policies()[0], policies()[1]
+	for name, c := range map[string]struct {
+		p *Policy
+		e Entry
+	}{
+		"it may be a connection that was missed":               {&nat, Next(0, ServerFIN, &nat, Evidence{Now: start, Untracked: true})},
+		"its SYN-ACK may have come before return_path changed": {&bypassed, Next(Next(0, SYN, &bypassed, calm), ServerFIN, &bypassed, calm)},
+		"it has waited behind a lost event":                    {&direct, Next(Next(0, SYN, &direct, calm), ClientFIN, &direct, Evidence{Now: start, LastLoss: start + 1})},
+	} {
+		if e, verdict, _ := Review(c.e, c.p, later); verdict != Test || e.AllowedSilence(c.p) != c.p.Idle {
+			t.Errorf("%s: the verdict is %d, and it may be silent for %v", name, verdict, e.AllowedSilence(c.p))
+		}
+	}
+}
+
 func TestTheMeanLifetimeRunsToTheFirstFIN(t *testing.T) {
 	var l Lifetimes
 	p := &policies()[0]
