@@ -65,6 +65,8 @@ func TestAgentKilledInMidMove(t *testing.T) {
 	r.change(changes[0])
 	for nth := int64(1); nth <= maxWrites; nth++ {
 		first, second := changes[2*nth-1], changes[2*nth]
+		// Without these, the bins that move may have nothing left to pin.
+		traffic = append(traffic, r.run(lab.Load{Silent: 100}))
 		var writes atomic.Int64
 		agent := r.Switch.Agent
 		r.proxy.set(faults{write: func(*p4v1.WriteRequest) error {
