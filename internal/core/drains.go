@@ -7,7 +7,6 @@ import (
 	"github.com/prism-lb/prism/internal/core/pins"
 	"github.com/prism-lb/prism/internal/core/planner"
 	"github.com/prism-lb/prism/internal/core/tracker"
-	"github.com/prism-lb/prism/internal/dataplane/pipeline"
 )
 
 // maxExamined bounds the connections that one Status looks at. To find those without
@@ -80,7 +79,7 @@ func (r *drainReport) examine(s *service, d *planner.Server, records []*pins.Rec
 		c := r.find(record.Sig, record.Bin)
 		add(&c)
 	}
-	for bin := s.base; bin < s.base+pipeline.BinID(s.count) && load.unpinned > 0; bin++ {
+	for bin := s.base; bin < s.vip.End() && load.unpinned > 0; bin++ {
 		if r.bin(bin).Owner == d.ID && r.unpinned(bin) > 0 {
 			r.scanAll(s, bin, func(c *conn) bool {
 				if record := r.record(c); record == nil || !record.Have.Steers() {

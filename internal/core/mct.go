@@ -239,8 +239,9 @@ func (b *Balancer) judgeSilence(c *conn, r *pins.Record) (readAt time.Duration, 
 // graceEnd is when the packets that were on their way at an entry's close have passed.
 func (b *Balancer) graceEnd(c *conn) time.Duration { return b.stampEnd(c) + c.s.policy.Grace() }
 
+// stampEnd is the end of the tick in which an entry was stamped.
 func (b *Balancer) stampEnd(c *conn) time.Duration {
-	return (b.tick - c.entry().Age(b.tick) + 1).Duration()
+	return (c.entry().Stamp(b.tick) + 1).Duration()
 }
 
 // schedulePin follows any news of a record.

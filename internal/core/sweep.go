@@ -190,7 +190,7 @@ func (b *Balancer) review(c *conn) bool {
 		c.store(e)
 	}
 	if was.State() == tracker.HalfOpen && verdict != tracker.Keep && verdict != tracker.Verify {
-		b.unanswered[c.server()] = b.tick - was.Age(b.tick)
+		b.unanswered[c.server()] = was.Stamp(b.tick)
 	}
 
 	switch verdict {
@@ -213,7 +213,7 @@ func (b *Balancer) reviewSuspect(c *conn, e tracker.Entry, verdict tracker.Verdi
 	w := &b.sweep
 	listening := !e.WasReset() && b.listen.Since(c.bin) != 0
 	if listening {
-		end := b.heardBy(c.bin, b.tick-e.Age(b.tick)+1, e.AllowedSilence(&c.s.policy))
+		end := b.heardBy(c.bin, e.Stamp(b.tick)+1, e.AllowedSilence(&c.s.policy))
 		if b.verified(c.bin, end) {
 			b.retire(c, Silent)
 			return false

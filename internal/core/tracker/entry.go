@@ -70,6 +70,9 @@ func (e Entry) Is(flags Entry) bool { return e&flags != 0 }
 // Age is the time since the entry opened, got a FIN or RST, or began or passed a test.
 func (e Entry) Age(now tick.Tick) tick.Tick { return (now - tick.Tick(e>>stampShift)) & maxAge }
 
+// Stamp is the time from which Age counts.
+func (e Entry) Stamp(now tick.Tick) tick.Tick { return now - e.Age(now) }
+
 // IsOpen reports whether the connection is established, and not under test.
 func (e Entry) IsOpen() bool { return e.State() == Active || e.State() == HalfClosed }
 

@@ -49,7 +49,7 @@ type Evidence struct {
 const reorderWindow tick.Tick = 3
 
 func (e Entry) young(v Evidence) bool { return e.Age(v.Now) <= reorderWindow }
-func (e Entry) lossy(v Evidence) bool { return v.LastLoss > v.Now-e.Age(v.Now) }
+func (e Entry) lossy(v Evidence) bool { return v.LastLoss > e.Stamp(v.Now) }
 
 // Grace is how long after a close its packets may still be on their way.
 func (p *Policy) Grace() time.Duration { return min(time.Second, p.Linger/2) }

@@ -34,7 +34,7 @@ func Review(e Entry, p *Policy, v Evidence) (_ Entry, _ Verdict, holds tick.Tick
 		switch {
 		case age < timeout:
 			return e, Keep, timeout - age
-		case v.Verified < v.Now-age+timeout:
+		case v.Verified < e.Stamp(v.Now)+timeout:
 			return e, Verify, 1
 		case state != Closing && e.finished() && !e.Is(repeated):
 			return Review(e.in(Closing).at(v.Now), p, v)

@@ -161,7 +161,7 @@ func (c *conn) wasSucceeded() bool {
 	if c.service.everDirect {
 		// With no reply to go by, an earlier connection's FIN that its SYN overtook counts as well.
 		overtaken := first(c.wire.told, c.began, is(pipeline.ClientFIN))
-		closed = min(closed, overtaken+c.w.global.SYNWindow-reaction, never)
+		closed = min(closed, overtaken+c.w.global.SYNWindow-reaction)
 	}
 	held := slices.ContainsFunc(c.wire.packets, func(p packet) bool { return p.conn.held > 0 })
 	return closed != never && (held || last(c.wire.packets, is(pipeline.SYN)) > closed || last(c.wire.told, is(pipeline.SYN)) > closed)
